@@ -1,0 +1,61 @@
+"""From the bias that acted on frames to their weights in the unbiased ensemble."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..model import q_of_z
+
+_FEWEST_BLOCKS, _MOST_BLOCKS = 4, 50
+_TRANSITIONS_IN_A_BLOCK = 6
+
+
+def reweight(bias: ArrayLike, kt: float) -> Array:
+    """exp(bias/kT) for the frames of one walker, with mean 1. No bias is too large for it."""
+    exponent = np.asarray(bias, float) / kt
+    weights = np.exp(exponent - exponent.max())
+    return weights / weights.mean()
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's count of equally weighted frames that would be as good. It ignores correlation."""
+    if not weights.max(initial=0) > 0:
+        return 0.0
+    relative = weights / weights.max()
+    return float(relative.sum() ** 2 / (relative @ relative))
+
+
+def kolmogorov_weights(weights: Array, squared_gradients: Array) -> Array:
+    """w·|∇q|², adding to 1: the transition state ensemble."""
+    product = weights * squared_gradients
+    return product / product.sum()
+
+
+def count_transitions(z: Array, levels: tuple[float, float] = (-2.0, 2.0)) -> int:
+    """How often z goes all the way from one of the two levels to the other."""
+    sides = np.sign(z[(z <= levels[0]) | (z >= levels[1])] - np.mean(levels))
+    return int(np.count_nonzero(np.diff(sides)))
+
+
+def blocks_of(frames: int, transitions: int) -> Array:
+    """Number a walker's frames by block. Blocks span several round trips, its slowest motion."""
+    count = np.clip(transitions // _TRANSITIONS_IN_A_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS)
+    return np.arange(frames) * count // frames
+
+
+def walker_shares(
+    weights: Sequence[Array], z: Sequence[Array], transitions: Sequence[int]
+) -> Array:
+    """How much each walker should count: about the inverse of its variance in ΔF.
+
+    A walker that has not been to the other state and back knows nothing of their ratio, and
+    gets 0.
+    """
+    shares = np.zeros(len(weights))
+    for i, (w, values, crossings) in enumerate(zip(weights, z, transitions, strict=True)):
+        sizes = [effective_size(w * q_of_z(side * values)) for side in (-1, 1)]
+        if crossings >= 2 and min(sizes) > 0:
+            shares[i] = 1 / (1 / crossings + 1 / sizes[0] + 1 / sizes[1])
+    return shares

@@ -1,0 +1,148 @@
+"""The OpenMM forces that carry the bias."""
+
+import os
+import tempfile
+import weakref
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+import openmm
+import torch
+from torch import Tensor
+
+from ..arrays import Array
+from ..descriptors.custom import quiet_torchscript
+from ..errors import CommittorError
+from .kernel import CompiledBias
+from .module import BiasModule, EagerBias
+from .opes import Opes
+from .states import POSITIONS, box_of, copy_vector
+from .terms import Terms
+
+CARRIERS = ("compiled", "torch", "torchforce")
+
+
+@cache
+def torchforce_problem() -> str | None:
+    """Why openmm-torch cannot be used, or None if it can."""
+    try:
+        import openmmtorch  # noqa: F401
+    except (ImportError, OSError) as error:
+        return (
+            f"the openmm-torch plugin does not load ({error}). Install the extra "
+            "`[torchforce]`, which needs torch 2.9, or use --force compiled"
+        )
+    return None
+
+
+def choose_carrier(asked: str, platform: str, compilable: bool) -> str:
+    """Settle `auto`, and refuse a carrier that cannot work."""
+    if asked == "auto":
+        if platform == "CUDA" and torchforce_problem() is None:
+            return "torchforce"
+        return "compiled" if compilable else "torch"
+    if asked not in CARRIERS:
+        raise CommittorError(f"there is no carrier {asked!r}: choose auto, {', '.join(CARRIERS)}")
+    if asked == "compiled" and not compilable:
+        raise CommittorError(
+            "the compiled carrier cannot run a torch descriptor or V_K on coordinate gradients: "
+            "use --force torch or torchforce"
+        )
+    if asked == "torchforce":
+        if platform not in ("Reference", "CPU", "CUDA"):
+            raise CommittorError(
+                f"openmm-torch does not work on the {platform} platform with this OpenMM: "
+                "use --force compiled"
+            )
+        if problem := torchforce_problem():
+            raise CommittorError(problem)
+    return asked
+
+
+def python_force(bias: CompiledBias | EagerBias, atoms: Array, periodic: bool) -> openmm.Force:
+    """A `PythonForce` that is handed the positions of `atoms` alone."""
+    positions, box, forces = bias.positions, bias.box, bias.forces
+    callback: Callable[[openmm.State], tuple[float, Array]]
+    if isinstance(bias, CompiledBias) and not periodic:
+        evaluate, handle = bias.evaluate, bias.handle
+
+        def callback(state: openmm.State) -> tuple[float, Array]:
+            copy_vector(state, POSITIONS, positions)
+            return evaluate(handle), forces
+
+    else:
+
+        def callback(state: openmm.State) -> tuple[float, Array]:
+            copy_vector(state, POSITIONS, positions)
+            if periodic:
+                box[:] = box_of(state)
+            return bias.compute(), forces
+
+    force = openmm.PythonForce(callback)
+    force.setParticles(atoms.tolist())
+    force.setUsesPeriodicBoundaryConditions(periodic)
+    return force
+
+
+class _PeriodicAdapter(torch.nn.Module):
+    """What `TorchForce` calls: all the positions in, the energy and all the forces out."""
+
+    atoms: Tensor
+    no_box: Tensor
+
+    def __init__(self, bias: BiasModule, atoms: Array) -> None:
+        super().__init__()
+        self.bias = bias
+        self.register_buffer("atoms", torch.tensor(atoms, dtype=torch.long))
+        self.register_buffer("no_box", torch.zeros(3, 3, dtype=torch.float64))
+
+    def run(self, positions: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
+        positions = positions.detach()
+        chosen = positions.index_select(0, self.atoms).to(self.no_box.dtype)
+        reading, forces = self.bias(chosen, box.to(self.no_box.dtype))
+        energy = positions.new_full((), reading[1] + reading[2] + reading[3])
+        return energy, torch.zeros_like(positions).index_copy_(
+            0, self.atoms, forces.to(positions.dtype)
+        )
+
+    def forward(self, positions: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
+        return self.run(positions, box)
+
+
+class _OpenAdapter(_PeriodicAdapter):
+    def forward(self, positions: Tensor) -> tuple[Tensor, Tensor]:  # type: ignore[override]
+        return self.run(positions, self.no_box)
+
+
+def share_table(opes: Opes) -> str:
+    """Move the OPES table into a file mapped into memory, which lasts as long as `opes`."""
+    if isinstance(opes.table.base, np.memmap):
+        return str(opes.table.base.filename)
+    descriptor, path = tempfile.mkstemp(prefix="opes-", suffix=".table")
+    os.close(descriptor)
+    weakref.finalize(opes, os.unlink, path)
+    shared = np.asarray(np.memmap(path, float, "w+", shape=opes.table.shape))
+    shared[: 1 + opes.kernels] = opes.table[: 1 + opes.kernels]
+    opes.table = shared
+    return path
+
+
+def scripted_bias(terms: Terms, masses: Array, single: bool) -> Any:
+    """The TorchScript module that `TorchForce` runs."""
+    bias = BiasModule(terms, masses, share_table(terms.opes) if terms.opes else "")
+    adapter = _PeriodicAdapter if terms.features.index.periodic else _OpenAdapter
+    module = adapter(bias, terms.features.atoms).to(torch.float32 if single else torch.float64)
+    with quiet_torchscript():
+        return torch.jit.script(module)
+
+
+def torch_force(terms: Terms, masses: Array, single: bool) -> openmm.Force:
+    from openmmtorch import TorchForce
+
+    with quiet_torchscript():
+        force = TorchForce(scripted_bias(terms, masses, single))
+    force.setOutputsForces(True)
+    force.setUsesPeriodicBoundaryConditions(terms.features.index.periodic)
+    return force

@@ -1,0 +1,263 @@
+"""On-the-fly probability enhanced sampling, as PLUMED's OPES_METAD does it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..errors import CommittorError
+from ..jit import kernel
+from ..settings.units import Energy, in_md_units
+
+CAPACITY = 50_000
+SIGMA_FLOOR = 1e-6
+_WARM_UP_PACES = 10
+
+
+class Opes:
+    """A bias that flattens the distribution of some variables, up to `barrier`.
+
+    It estimates their unbiased density P from weighted Gaussian kernels, one every `pace` steps,
+    and applies V = (1 - 1/γ) kT ln(P/Z + ε) with γ = barrier/kT. A new kernel that lies within one
+    width of an old one merges with it. Widths adapt to the data unless `sigma` is given.
+
+    `periods` has one entry for each variable: its period, or 0. `stride` is the number of steps
+    between calls of `update`, and must divide `pace`. Energies are in kJ/mol, or Quantities.
+
+    >>> opes = Opes(barrier=10.0, kt=1.0, pace=1, sigma=[0.2])
+    >>> opes.energy([0.0])
+    -10.0
+    >>> for step in range(3):
+    ...     _ = opes.update(step, [0.0])
+    >>> opes.energy([0.0]) > opes.energy([0.5])
+    True
+    """
+
+    def __init__(
+        self,
+        barrier: Energy,
+        kt: Energy,
+        pace: int = 500,
+        sigma: Sequence[float] | None = None,
+        periods: Sequence[float] | None = None,
+        stride: int | None = None,
+    ) -> None:
+        self.barrier, self.kt = in_md_units(barrier), in_md_units(kt)
+        if self.barrier <= self.kt:
+            raise CommittorError(f"the OPES barrier must exceed kT = {self.kt:.4g}")
+        if periods is None:
+            periods = [0.0] * (1 if sigma is None else len(sigma))
+        self.periods = np.array(periods, float)
+        self.dimension = d = len(self.periods)
+        self.sigma = None if sigma is None else np.array(sigma, float)
+        if self.sigma is not None and (self.sigma.shape != (d,) or self.sigma.min() <= 0):
+            raise CommittorError(f"OPES needs one positive width for each of its {d} variables")
+        self.pace = pace
+        self.stride = stride or (pace if self.sigma is not None else _statistics_stride(pace))
+        if pace < 1 or pace % self.stride:
+            raise CommittorError("the OPES pace must be a positive multiple of its stride")
+        self.gamma = self.barrier / self.kt
+        self.prefactor = self.kt * (1 - 1 / self.gamma)
+        self.log_epsilon = -self.barrier / self.prefactor
+
+        # What the forces read. Row 0 starts with the number of kernels and 1/Z; each further row
+        # is a kernel: its centre, its inverse widths, and its height over the sum of weights.
+        # Keeping heights relative, and that sum as a logarithm, lets any barrier fit in a double.
+        self.table = np.zeros((1 + CAPACITY, 2 * d + 1))
+        self.table[0, 1] = 1.0
+        self._deposits = 1
+        self._log_sum = -self.gamma
+        self._log_sum_squares = -2 * self.gamma
+        self._overlap = 0.0
+        # The running statistics behind adaptive widths belong to one walker, and are not shared.
+        self._samples = 0
+        self._mean = [0.0] * d
+        self._spread = [0.0] * d
+        self._first_sigma = self.sigma
+
+    @property
+    def kernels(self) -> int:
+        return int(self.table[0, 0])
+
+    @property
+    def zed(self) -> float:
+        return 1 / self.table[0, 1]
+
+    @property
+    def neff(self) -> float:
+        return (1 + math.exp(self._log_sum)) ** 2 / (1 + math.exp(self._log_sum_squares))
+
+    @property
+    def rct(self) -> float:
+        """kT ln⟨w⟩. It levels off as the bias converges."""
+        return self.kt * (self._log_sum - math.log(self._deposits))
+
+    def energy(self, values: ArrayLike) -> float:
+        s = np.array(values, float, ndmin=1)
+        log_density = opes_term(self.table, self.periods, self.log_epsilon, s, np.empty_like(s))
+        return self.prefactor * log_density
+
+    def update(self, step: int, values: Sequence[float]) -> Array | None:
+        """Take in the variables at `step`. Returns the deposit, if this step makes one."""
+        if step == 0:
+            return None
+        if self.sigma is None:
+            window = _WARM_UP_PACES * self.pace // self.stride
+            self._samples += 1
+            for i, value in enumerate(values):
+                change = self._wrap(value - self._mean[i], i)
+                self._mean[i] += change / min(self._samples, window)
+                self._spread[i] += change * self._wrap(value - self._mean[i], i)
+            if self._samples < window:
+                return None
+        if step % self.pace:
+            return None
+        sigma = self._width()
+        assert self._first_sigma is not None
+        deposit = np.array([*values, *sigma, *self._first_sigma, self.energy(values) / self.kt])
+        self.add(deposit)
+        return deposit
+
+    def _wrap(self, difference: float, i: int) -> float:
+        period = self.periods[i]
+        return math.remainder(difference, period) if period else difference
+
+    def _width(self) -> Array:
+        if self.sigma is not None:
+            return self.sigma
+        if self._first_sigma is None:  # so far the samples were unbiased, hence γ times narrower
+            self._spread = [spread * self.gamma for spread in self._spread]
+        sigma = np.sqrt(np.maximum(np.divide(self._spread, self._samples * self.gamma), 0.0))
+        sigma = np.maximum(sigma, SIGMA_FLOOR)
+        if self._first_sigma is None:
+            self._first_sigma = sigma
+        return sigma
+
+    def add(self, deposit: Array) -> None:
+        """Add a kernel from `update`, of this walker or of another that shares the bias."""
+        if self.kernels == CAPACITY:
+            raise CommittorError(f"OPES has reached {CAPACITY} kernels: give it a larger sigma")
+        d, log_weight = self.dimension, float(deposit[-1])
+        previous = self._log_sum
+        self._deposits += 1
+        self._log_sum = float(np.logaddexp(previous, log_weight))
+        self._log_sum_squares = float(np.logaddexp(self._log_sum_squares, 2 * log_weight))
+        sigma = deposit[d : 2 * d] * (self.neff * (d + 2) / 4) ** (-1 / (d + 4))
+        height = math.exp(log_weight - self._log_sum) * (deposit[2 * d : -1] / sigma).prod()
+        new = np.concatenate([deposit[:d], 1 / sigma, [max(height, 1e-300)]])
+        shrink = math.exp(previous - self._log_sum)
+        self._overlap = _insert(
+            self.table, self.periods, self.log_epsilon, new, shrink, self._overlap
+        )
+        self.table[0, 1] = self.kernels / self._overlap
+
+    def state(self) -> dict[str, Array]:
+        """Everything that changes as the run goes, as arrays."""
+        totals = [self._deposits, self._log_sum, self._log_sum_squares, self._overlap]
+        return {
+            "table": self.table[: 1 + self.kernels].copy(),
+            "totals": np.array(totals),
+            "statistics": np.array([self._samples, *self._mean, *self._spread]),
+            "first_sigma": np.array([] if self._first_sigma is None else self._first_sigma),
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.table[: len(state["table"])] = state["table"]
+        deposits, self._log_sum, self._log_sum_squares, self._overlap = state["totals"].tolist()
+        samples, *moments = state["statistics"].tolist()
+        self._deposits, self._samples = int(deposits), int(samples)
+        self._mean, self._spread = moments[: self.dimension], moments[self.dimension :]
+        self._first_sigma = state["first_sigma"] if len(state["first_sigma"]) else None
+
+
+def _statistics_stride(pace: int) -> int:
+    """The largest divisor of `pace` that gives at least five samples to a deposit."""
+    return next(s for s in range(max(1, pace // 5), 0, -1) if pace % s == 0)
+
+
+@kernel
+def _offset(value: float, centre: float, period: float) -> float:
+    d = value - centre
+    return d - period * np.rint(d / period) if period > 0.0 else d
+
+
+@kernel
+def _separation(table: Array, k: int, periods: Array, s: Array) -> float:
+    """The squared distance of `s` from the kernel in row `k`, in that kernel's widths."""
+    d, u = len(periods), 0.0
+    for i in range(d):
+        u += (_offset(s[i], table[k, i], periods[i]) * table[k, d + i]) ** 2
+    return u
+
+
+@kernel
+def opes_term(table: Array, periods: Array, log_epsilon: float, s: Array, slopes: Array) -> float:
+    """ln(P/Z + ε) at `s`. Its gradient goes to `slopes`."""
+    d, epsilon = len(periods), math.exp(log_epsilon)
+    density = 0.0
+    slopes[:] = 0.0
+    for k in range(1, 1 + int(table[0, 0])):
+        u = _separation(table, k, periods, s)
+        if u < -2.0 * log_epsilon:
+            peak = table[k, 2 * d] * math.exp(-0.5 * u)
+            density += peak - table[k, 2 * d] * epsilon
+            for i in range(d):
+                slopes[i] -= peak * _offset(s[i], table[k, i], periods[i]) * table[k, d + i] ** 2
+    density *= table[0, 1]
+    if density <= 1e-290:
+        slopes[:] = 0.0
+        return log_epsilon
+    for i in range(d):
+        slopes[i] *= table[0, 1] / (density + epsilon)
+    return math.log(density + epsilon)
+
+
+@kernel
+def _overlap_of(table: Array, k: int, periods: Array, log_epsilon: float) -> float:
+    """The terms of Σ_ij G_i(c_j) that involve kernel `k`."""
+    epsilon, total = math.exp(log_epsilon), 0.0
+    for j in range(1, 1 + int(table[0, 0])):
+        for source, target in ((k, j), (j, k)):
+            u = _separation(table, source, periods, table[target])
+            value = table[source, -1] * max(math.exp(-0.5 * u) - epsilon, 0.0)
+            total += 0.5 * value if j == k else value
+    return total
+
+
+@kernel
+def _insert(
+    table: Array, periods: Array, log_epsilon: float, new: Array, shrink: float, overlap: float
+) -> float:
+    """Shrink the old heights, then merge `new` in. Returns the updated Σ_ij G_i(c_j)."""
+    d, count = len(periods), int(table[0, 0])
+    for k in range(1, 1 + count):
+        table[k, -1] *= shrink
+    overlap *= shrink
+    while True:
+        nearest, least = 0, 1.0
+        for k in range(1, 1 + count):
+            u = _separation(table, k, periods, new)
+            if u < least:
+                nearest, least = k, u
+        if nearest == 0:
+            break
+        overlap -= _overlap_of(table, nearest, periods, log_epsilon)
+        old = table[nearest]
+        share = new[-1] / (new[-1] + old[-1])
+        for i in range(d):
+            gap = _offset(new[i], old[i], periods[i])
+            within = share / new[d + i] ** 2 + (1.0 - share) / old[d + i] ** 2
+            new[i] = old[i] + share * gap
+            new[d + i] = 1.0 / math.sqrt(within + share * (1.0 - share) * gap * gap)
+        new[-1] += old[-1]
+        for i in range(2 * d + 1):
+            old[i] = table[count, i]
+        count -= 1
+        table[0, 0] = count
+    for i in range(2 * d + 1):
+        table[count + 1, i] = new[i]
+    table[0, 0] = count + 1
+    return max(overlap, 0.0) + _overlap_of(table, count + 1, periods, log_epsilon)

@@ -1,0 +1,193 @@
+"""What a run shows: progress bars and tables on a terminal, plain lines anywhere else."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from .storage.files import FORMAT
+
+log = logging.getLogger("openmm_committor")
+
+_SECONDS_BETWEEN_LINES = 30
+
+
+def plus_minus(estimate: dict[str, Any] | None, unit: str = "") -> str:
+    """A value to the precision that its error allows."""
+    if not estimate or estimate["value"] is None:
+        return "not known"
+    value, error = estimate["value"], estimate["error"]
+    if not error:
+        return f"{value:.3g} {unit} (error not known)"
+    if max(abs(value), error) < 0.01:
+        power = math.floor(math.log10(max(abs(value), error)))
+        return f"({value / 10**power:.2f} ± {error / 10**power:.2f})e{power} {unit}".strip()
+    digits = max(0, 1 - math.floor(math.log10(error)))
+    return f"{value:.{digits}f} ± {error:.{digits}f} {unit}".strip()
+
+
+def iteration_rows(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    header = [
+        "iteration",
+        "K",
+        "transitions",
+        "effective frames",
+        f"ΔF ({summary['delta_f']['unit']})",
+    ]
+    return header, [
+        [
+            str(record["iteration"]),
+            f"{record['k']:.4g}" if record["iteration"] else "-",
+            str(record["transitions"]),
+            f"{record['effective_sample_size']:.0f}" if record["iteration"] else "-",
+            plus_minus(record["delta_f"]) if record["iteration"] else "-",
+        ]
+        for record in summary["iterations"]
+    ]
+
+
+def verdict_lines(summary: dict[str, Any]) -> list[str]:
+    """The answer in plain words, as the terminal and the report both give it."""
+    state = (
+        "Converged"
+        if summary["converged"]
+        else "Not converged"
+        if summary["finished"]
+        else "Not finished"
+    )
+    lines = [f"{state}: {summary['reason']}. {summary['advice']}".strip()]
+    delta_f, rates = summary["delta_f"], summary["rates"]
+    caution = "" if summary["converged"] else " (provisional)"
+    if delta_f["value"] is None:
+        lines.append("ΔF is not known, because no walker has made a round trip.")
+    else:
+        lines.append(f"ΔF = F(B) - F(A) = {plus_minus(delta_f, delta_f['unit'])}{caution}")
+    if binding := summary.get("binding_free_energy"):
+        lines.append(
+            f"Standard binding free energy = {plus_minus(binding, binding['unit'])}{caution}"
+        )
+    for key, name in (("a_to_b", "A→B"), ("b_to_a", "B→A")):
+        if rates[key]["value"] is not None:
+            unit = rates[key]["unit"].replace("1/time", "per unit time").replace("1/ps", "per ps")
+            lines.append(f"k({name}) = {plus_minus(rates[key], unit)}{caution}")
+    return [*lines, *([f"Rates: {rates['note']}"] if rates.get("note") else [])]
+
+
+class _Printer(logging.Handler):
+    def __init__(self, console: Console) -> None:
+        super().__init__(logging.INFO)
+        self.console = console
+
+    def emit(self, record: logging.LogRecord) -> None:
+        style = "yellow" if record.levelno >= logging.WARNING else None
+        self.console.print(record.getMessage(), style=style, soft_wrap=True)
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported by the write of the data, not by each line of the log."""
+
+
+class Display:
+    def __init__(self, quiet: bool = False) -> None:
+        self.console = Console(markup=False, highlight=False, emoji=False, quiet=quiet)
+
+    @contextmanager
+    def showing_log(self) -> Iterator[None]:
+        with _handling(_Printer(self.console)):
+            yield
+
+    @contextmanager
+    def task(self, title: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
+        """Yields a function that takes how much of `total` is done."""
+        if self.console.is_terminal:
+            columns = (
+                TextColumn(title),
+                BarColumn(),
+                TaskProgressColumn(),
+                TimeRemainingColumn(),
+                TextColumn("left"),
+            )
+            with Progress(
+                *columns, console=self.console, transient=True, refresh_per_second=2
+            ) as bar:
+                task = bar.add_task(title, total=total, completed=int(done))
+                yield lambda now: bar.update(task, completed=now)
+            return
+        log.info("%s%s", title, f", resuming at {done / total:.0%}" if done else "")
+        started = shown = time.monotonic()
+
+        def update(now: float) -> None:
+            nonlocal shown
+            if time.monotonic() - shown > _SECONDS_BETWEEN_LINES and now > done:
+                shown = time.monotonic()
+                left = timedelta(seconds=round((shown - started) * (total - now) / (now - done)))
+                log.info("%s: %.0f%%, %s left", title, 100 * now / total, left)
+
+        yield update
+
+    def iteration(self, record: dict[str, Any], unit: str) -> None:
+        if record["iteration"]:
+            log.info(
+                "Iteration %d: K = %.4g, %d transitions, ΔF so far %s",
+                record["iteration"],
+                record["k"],
+                record["transitions"],
+                plus_minus(record["delta_f"], unit),
+            )
+
+    def table(self, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+        if self.console.is_terminal:
+            table = Table(*header, box=box.SIMPLE_HEAD)
+            for row in rows:
+                table.add_row(*row)
+            self.console.print(table)
+            return
+        widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+        for row in (header, *rows):
+            self.say(
+                "  ".join(
+                    cell.ljust(width) for cell, width in zip(row, widths, strict=True)
+                ).rstrip()
+            )
+
+    def say(self, *lines: str) -> None:
+        for line in lines:
+            self.console.print(line, soft_wrap=True)
+
+    def result(self, summary: dict[str, Any]) -> None:
+        self.table(*iteration_rows(summary))
+        self.say(*verdict_lines(summary))
+
+
+@contextmanager
+def _handling(handler: logging.Handler) -> Iterator[None]:
+    level = log.level
+    log.setLevel(logging.DEBUG)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)
+        with suppress(OSError):
+            handler.close()
+
+
+@contextmanager
+def logging_to(path: Path) -> Iterator[None]:
+    if not path.exists():
+        path.write_text(f"# openmm-committor log, format {FORMAT}\n")
+    handler = _LogFile(path, encoding="utf-8")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    with _handling(handler):
+        yield

@@ -1,0 +1,25 @@
+"""Functions of the positions: the inputs of the network, and the variables of walls and OPES."""
+
+from .angles import Angles
+from .axis import AxisOffset
+from .collection import Descriptors
+from .coordinates import Coordinates
+from .coordination import Coordination
+from .custom import TorchDescriptor
+from .distances import Distances
+from .points import Center, Frame, FramePoint
+from .torsions import Torsions
+
+__all__ = [
+    "Angles",
+    "AxisOffset",
+    "Center",
+    "Coordinates",
+    "Coordination",
+    "Descriptors",
+    "Distances",
+    "Frame",
+    "FramePoint",
+    "TorchDescriptor",
+    "Torsions",
+]

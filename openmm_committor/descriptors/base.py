@@ -1,0 +1,149 @@
+"""What every kind of descriptor provides.
+
+A kind has two forms. Its torch module maps points and boxes to values. Its Numba kernel writes
+the values of one frame and their derivatives. Each derivative is an *entry*: a descriptor, two
+points, and the gradient on the first point, whose opposite is the gradient on the second. The
+bias and the trainer share this sparse form.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from ..arrays import Array
+from ..jit import kernel
+from .geometry import Vector
+from .points import Center, Frame, FramePoint, Point, Sites, atoms_of
+
+Namer = Callable[[Point], str]
+
+
+class Table(NamedTuple):
+    """The numbers that a kind's kernel reads, and the most entries that it can write."""
+
+    ints: Array
+    floats: Sequence[float]
+    entries: int
+
+
+class Index:
+    """Numbers the points of some descriptors: atoms first, then sites, then a fixed origin."""
+
+    def __init__(self, points: Iterable[Point], molecules: Mapping[int, int] | None) -> None:
+        unique = dict.fromkeys(points)
+        self.atoms = sorted({atom for point in unique for atom in atoms_of(point)})
+        self.periodic = molecules is not None
+        self._molecules = molecules
+        self._groups: dict[Center | Frame, list[Center | FramePoint]] = {}
+        for point in unique:
+            if not isinstance(point, int):
+                group = point.frame if isinstance(point, FramePoint) else point
+                self._groups.setdefault(group, []).append(point)
+        ordered = [*self.atoms, *(site for sites in self._groups.values() for site in sites)]
+        self._numbers = {point: number for number, point in enumerate(ordered)}
+        self.origin = len(ordered)
+
+    def __getitem__(self, point: Point) -> int:
+        return self._numbers[point]
+
+    def _molecule(self, point: Point) -> int:
+        return 0 if self._molecules is None else self._molecules[atoms_of(point)[0]]
+
+    def edges(self, pairs: Iterable[tuple[Point, Point]], minimum_image: bool = False) -> Array:
+        """Edges that run along the molecule, and by minimum image between molecules."""
+        always = self.periodic and minimum_image
+        rows = [
+            (self[head], self[tail], always or self._molecule(head) != self._molecule(tail))
+            for head, tail in pairs
+        ]
+        return np.array(rows, np.int32)
+
+    def sites(self) -> Sites:
+        groups, members, group_of = [], [], []  # type: ignore[var-annotated]
+        weights: list[float] = []
+        template: list[Array] = []
+        offsets: list[Array] = []
+        for number, (group, sites) in enumerate(self._groups.items()):
+            size = len(group.atoms)
+            groups.append((len(members), len(members) + size, isinstance(group, Frame)))
+            anchors: dict[int, int] = {}
+            for atom in group.atoms:
+                members.append((self[atom], anchors.setdefault(self._molecule(atom), self[atom])))
+            group_of += [number] * len(sites)
+            if isinstance(group, Frame):
+                middle = np.mean(group.template, axis=0)
+                weights += [1 / size] * size
+                template += list(np.array(group.template) - middle)
+                offsets += [
+                    np.array(s.position) - middle for s in sites if isinstance(s, FramePoint)
+                ]
+            else:
+                given = np.array(group.weights or [1.0] * size)
+                weights += list(given / given.sum())
+                template += [np.zeros(3)] * size
+                offsets.append(np.zeros(3))
+        return Sites(
+            np.array(groups, np.int32).reshape(-1, 3),
+            np.array(members, np.int32).reshape(-1, 2),
+            np.array(weights, float),
+            np.array(template, float).reshape(-1, 3),
+            np.array(group_of, np.int32),
+            np.array(offsets, float).reshape(-1, 3),
+        )
+
+
+class Kind(ABC):
+    """One or more descriptors of the same kind."""
+
+    @abstractmethod
+    def points(self) -> Iterable[Point]:
+        """Every point that the values depend on."""
+
+    @abstractmethod
+    def labels(self, name: Namer) -> list[str]:
+        """A readable name for each value."""
+
+    @abstractmethod
+    def table(self, index: Index) -> Table:
+        """What the compiled form reads."""
+
+    @abstractmethod
+    def module(self, index: Index) -> torch.nn.Module:
+        """The torch form: (frames, points, 3) and (frames, 3, 3) -> (frames, values)."""
+
+    @property
+    def unit(self) -> str:
+        """`nm`, `rad`, or empty for a pure number."""
+        return ""
+
+    @property
+    def period(self) -> float:
+        """The period of the values, or 0 if they have none."""
+        return 0.0
+
+    @property
+    def size(self) -> int:
+        return len(self.labels(lambda point: ""))
+
+
+@kernel
+def put(ends: Array, vectors: Array, n: int, value: int, head: int, tail: int, v: Vector) -> int:
+    """Write entry `n`, and return the number of the next."""
+    ends[n, 0], ends[n, 1], ends[n, 2] = value, head, tail
+    vectors[n, 0], vectors[n, 1], vectors[n, 2] = v
+    return n + 1
+
+
+class Workspace(NamedTuple):
+    """What the kernels read and write for one frame."""
+
+    points: Array  # (points, 3): the caller fills in the atoms
+    box: Array
+    values: Array
+    ends: Array  # (entries, 3): descriptor, head, tail
+    vectors: Array  # (entries, 3)
+    gradient: Array  # (points, 3)
+    fits: Array  # (groups, 2, 3, 3)

@@ -1,0 +1,135 @@
+"""Vectors between points, in periodic boxes or not.
+
+A box holds its three vectors as rows, in OpenMM's reduced form (lower triangular). An edge is a
+row `(head, tail, wrap)`: the vector `head - tail`, by minimum image if `wrap` is set.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..arrays import Array
+from ..jit import kernel
+
+Vector = tuple[float, float, float]
+
+# Keeps the direction of a zero vector finite.
+TINY = 1e-30
+
+
+@kernel
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@kernel
+def scale(s: float, a: Vector) -> Vector:
+    return s * a[0], s * a[1], s * a[2]
+
+
+@kernel
+def combine(s: float, a: Vector, t: float, b: Vector) -> Vector:
+    return s * a[0] + t * b[0], s * a[1] + t * b[1], s * a[2] + t * b[2]
+
+
+@kernel
+def row(array: Array, i: int) -> Vector:
+    return array[i, 0], array[i, 1], array[i, 2]
+
+
+@kernel
+def add_to_row(array: Array, i: int, s: float, a: Vector) -> None:
+    array[i, 0] += s * a[0]
+    array[i, 1] += s * a[1]
+    array[i, 2] += s * a[2]
+
+
+@kernel
+def difference(points: Array, head: int, tail: int) -> Vector:
+    return combine(1.0, row(points, head), -1.0, row(points, tail))
+
+
+@kernel
+def near_image(d: Vector, a: Vector, b: Vector, c: Vector) -> Vector:
+    """The minimum image, provided that it is shorter than half the box's least width."""
+    d = combine(1.0, d, -np.rint(d[2] * (1.0 / c[2])), c)
+    d = combine(1.0, d, -np.rint(d[1] * (1.0 / b[1])), b)
+    return combine(1.0, d, -np.rint(d[0] * (1.0 / a[0])), a)
+
+
+@kernel
+def minimum_image(d: Vector, box: Array) -> Vector:
+    a, b, c = row(box, 0), row(box, 1), row(box, 2)
+    near = near_image(d, a, b, c)
+    skewed = b[0] != 0.0 or c[0] != 0.0 or c[1] != 0.0
+    if not skewed or 4.0 * dot(near, near) <= min(a[0], b[1], c[2]) ** 2:
+        return near
+    best = near
+    for k in range(-1, 2):
+        for j in range(-1, 2):
+            other = combine(1.0, near, 1.0, combine(float(j), b, float(k), c))
+            other = combine(1.0, other, -np.rint(other[0] / a[0]), a)
+            if dot(other, other) < dot(best, best):
+                best = other
+    return best
+
+
+@kernel
+def edge(points: Array, box: Array, edges: Array, e: int) -> Vector:
+    """The vector of edge `e` of a flat table of edges."""
+    d = difference(points, edges[3 * e], edges[3 * e + 1])
+    if edges[3 * e + 2]:
+        return minimum_image(d, box)
+    return d
+
+
+def near_images(d: Tensor, box: Tensor) -> Tensor:
+    """`near_image` for vectors (frames, n, 3) and boxes (frames, 3, 3)."""
+    for k in [2, 1, 0]:
+        side = box[:, k].unsqueeze(1)
+        d = d - side * torch.round(d[..., k] / side[..., k]).detach().unsqueeze(-1)
+    return d
+
+
+class Edges(torch.nn.Module):
+    """The vectors of a table of edges: (frames, points, 3) -> (frames, edges, 3)."""
+
+    head: Tensor
+    tail: Tensor
+    wrap: Tensor
+    neighbours: Tensor
+    any_wrap: torch.jit.Final[bool]
+
+    def __init__(self, edges: Array) -> None:
+        super().__init__()
+        table = torch.tensor(np.reshape(edges, (-1, 3)), dtype=torch.long)
+        self.register_buffer("head", table[:, 0].clone())
+        self.register_buffer("tail", table[:, 1].clone())
+        self.register_buffer("wrap", table[:, 2:].bool())
+        cells = [(0, j, k) for j, k in itertools.product((0, -1, 1), repeat=2)]
+        self.register_buffer("neighbours", torch.tensor(cells, dtype=torch.float64))
+        self.any_wrap = bool(self.wrap.any())
+
+    def forward(self, points: Tensor, box: Tensor) -> Tensor:
+        d = points.index_select(1, self.head) - points.index_select(1, self.tail)
+        if self.any_wrap:
+            d = d + self._shift(d.detach(), box) * self.wrap
+        return d
+
+    def _shift(self, d: Tensor, box: Tensor) -> Tensor:
+        images = near_images(d, box).unsqueeze(2) + (self.neighbours @ box).unsqueeze(1)
+        a = box[:, 0].reshape(-1, 1, 1, 3)
+        images = images - a * torch.round(images[..., :1] / a[..., :1])
+        best = images.square().sum(-1, keepdim=True).argmin(2, keepdim=True)
+        return images.gather(2, best.expand(-1, -1, 1, 3)).squeeze(2) - d
+
+
+def length(d: Tensor) -> Tensor:
+    return torch.sqrt(d.square().sum(-1) + 1e-30)

@@ -1,0 +1,1 @@
+"""Exchanging models and frames with PLUMED and mlcolvar."""

@@ -1,0 +1,170 @@
+"""Starting or resuming a run: the checks, the lock, the signals and the final report."""
+
+import errno
+import logging
+import signal
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from os import PathLike
+from pathlib import Path
+
+from .config import Source, load_source, located
+from .console import Display, logging_to
+from .defaults import log_choices
+from .errors import CommittorError, Interrupted
+from .prepare import named_files, prepare
+from .problem import Problem
+from .results import Run
+from .resuming import adopt
+from .schedule import judge
+from .simulation.executors import make_executor
+from .simulation.platforms import choose_hardware
+from .storage.files import write_text
+from .storage.folder import RunFolder
+from .summary import write_summary
+from .walkers import Walkers
+from .workflow import Workflow
+
+log = logging.getLogger(__name__)
+
+
+def run(
+    system: str | PathLike[str],
+    output: str | PathLike[str] | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    inputs: str | PathLike[str] | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    quiet: bool = False,
+) -> Run:
+    """What `openmm-committor run` does. `overrides` are like `"sampling.time=2 ns"`."""
+    source = load_source(Path(system), overrides, Path(inputs) if inputs else None)
+    folder = RunFolder(Path(output or f"{Path(system).stem}_run"))
+    return launch(source, folder, workers, scheduler, Display(quiet))
+
+
+def launch(
+    source: Source,
+    folder: RunFolder,
+    workers: int,
+    scheduler: str | None,
+    display: Display,
+    trust: bool = False,
+) -> Run:
+    if workers < 1 or (scheduler and workers > 1):
+        raise CommittorError("give --workers N with N of 1 or more, or --scheduler, but not both")
+    folder.check_usable()
+    with display.showing_log(), _disk_errors(folder):
+        resuming = folder.setup.exists()
+        with located(source.document):
+            problem = _stored(source, folder, trust) if resuming else prepare(source)
+            hardware = choose_hardware(
+                problem.settings.platform,
+                len(problem.masses),
+                problem.compilable,
+                workers,
+                bool(scheduler),
+            )
+        walkers = 2 * problem.settings.sampling.walkers
+        if workers > walkers:
+            log.warning(
+                "There are %d walkers for %d workers: raise sampling.walkers to use all",
+                walkers,
+                workers,
+            )
+        with closing(make_executor(min(workers, walkers), scheduler)) as executor, folder.locked():
+            if not resuming and folder.setup.exists():
+                raise CommittorError(f"another process has just started a run in {folder.path}")
+            _store(problem, folder)
+            with logging_to(folder.log):
+                if not resuming:
+                    log_choices(source.settings, problem.settings)
+                log.info(
+                    "%s %s: %d atoms, %d descriptors, %s platform, %s carrier",
+                    "Resuming" if resuming else "Starting",
+                    folder.path,
+                    len(problem.masses),
+                    len(problem.descriptors),
+                    hardware.name,
+                    hardware.carrier,
+                )
+                if judge(folder.records(), problem.settings).converged:
+                    log.info(
+                        "It has converged already. To extend it, raise convergence.min_iterations"
+                    )
+                with _stop_on_signals() as stop:
+                    team = Walkers(problem, folder, hardware, executor, display, stop)
+                    Workflow(problem, folder, team, display).run()
+                result = Run(folder, problem)
+    display.result(result.summary)
+    return result
+
+
+def _stored(source: Source, folder: RunFolder, trust: bool) -> Problem:
+    """TorchScript in a folder is run only if the user's own YAML file names such code."""
+    own_file = Path(source.document.name).resolve().parent != folder.path.resolve()
+    names_code = any(key.endswith(".file") for key, _ in named_files(source.settings.as_data()))
+    return adopt(
+        Problem.load(folder.setup, trust or (own_file and names_code)), source, folder.path
+    )
+
+
+def _store(problem: Problem, folder: RunFolder) -> None:
+    """Write the settings. A longer `sampling.time` reopens the last iteration of a finished run."""
+    settings, records = problem.settings, folder.records()
+    longer = (
+        len(records) > 1 and settings.steps(settings.sampling.time) > records[-1]["walker_steps"]
+    )
+    reopen = longer and judge(records, settings).finished
+    problem.save(folder.setup)
+    write_text(folder.settings, settings.as_yaml())
+    summary, verdict = folder.read_summary(), judge(records, settings)
+    if (
+        reopen
+        or not summary
+        or (summary["finished"], summary["reason"]) != (verdict.finished, verdict.reason)
+    ):
+        write_summary(folder, problem, records[:-1] if reopen else records)
+
+
+@contextmanager
+def _disk_errors(folder: RunFolder) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise CommittorError(
+            f"the disk is full: cannot write to {folder.path} ({error.strerror}). All up to the last "
+            "checkpoint is saved. Free some space, then run the same command to resume"
+        ) from error
+
+
+@contextmanager
+def _stop_on_signals() -> Iterator[threading.Event]:
+    """The first Ctrl-C or SIGTERM asks for a checkpoint and a stop. A second Ctrl-C does not wait."""
+    stop, received = threading.Event(), []
+
+    def handle(number: int, frame: object) -> None:
+        if stop.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        received.append(number)
+        stop.set()
+
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM)
+        if threading.current_thread() is threading.main_thread()
+        else ()
+    )
+    previous = {number: signal.signal(number, handle) for number in numbers}
+    try:
+        yield stop
+        if stop.is_set():
+            raise Interrupted
+    except Interrupted:
+        raise Interrupted(received[0]) from None
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

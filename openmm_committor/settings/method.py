@@ -1,0 +1,114 @@
+"""The sections that steer the method: `bias`, `sampling`, `training` and `convergence`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from .fields import (
+    AnyQuantity,
+    Count,
+    Duration,
+    Energy,
+    FileName,
+    Lower,
+    NotNegative,
+    Number,
+    OneOrMany,
+    Positive,
+    Section,
+    Whole,
+    fault,
+)
+from .geometry import Group
+
+
+class KolmogorovSettings(Section):
+    strength: Annotated[Energy, NotNegative] | None = None
+    gradient: Literal["descriptors", "coordinates"] = "descriptors"
+    epsilon: Annotated[Number, Positive] = 1e-7
+    delta: Annotated[Number, Field(ge=0, lt=0.5)] = 1e-7
+
+
+class OpesSettings(Section):
+    variables: Annotated[tuple[str, ...], OneOrMany, Field(max_length=6)] = ("z",)
+    barrier: Energy | None = None
+    max_barrier: Energy | None = None
+    pace: Count = 500
+    sigma: Annotated[tuple[AnyQuantity, ...], OneOrMany] | None = None
+    shared: bool = False
+    share_every: Count | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.sigma is not None and len(self.sigma) != len(self.variables):
+            raise fault("sigma", f"give one width for each of the {len(self.variables)} variables")
+        if len(set(self.variables)) != len(self.variables):
+            raise fault("variables", "a variable is named twice")
+        if self.share_every and not self.shared:
+            raise fault("share_every", "this has no effect unless `shared` is true")
+        for key, value in self:
+            if (
+                not self.variables
+                and key != "variables"
+                and value != OpesSettings.model_fields[key].default
+            ):
+                raise fault(key, "this has no effect, since OPES has no variables")
+        return self
+
+
+class BiasSettings(Section):
+    kolmogorov: KolmogorovSettings = KolmogorovSettings()
+    opes: OpesSettings = OpesSettings()
+
+
+class SamplingSettings(Section):
+    walkers: Annotated[Count, Field(le=1000)] = 1
+    unbiased_time: Duration | None = None
+    unbiased_interval: Duration | None = None
+    time: Duration | None = None
+    max_time: Duration | None = None
+    frame_interval: Duration | None = None
+    checkpoint_interval: Duration | None = None
+    discard: Annotated[Number, Field(ge=0, le=0.9)] = 0.1
+    store_atoms: Group = ("all",)
+
+
+class TrainingSettings(Section):
+    """How the network is fitted. What is None is derived from the data."""
+
+    hidden: (
+        Annotated[tuple[Annotated[Count, Field(le=2048)], ...], OneOrMany, Field(max_length=16)]
+        | None
+    ) = None
+    optimizer: Annotated[Literal["lbfgs", "adam", "none"], Lower] = "lbfgs"
+    initial_model: FileName | None = None
+    steps: Count | None = None
+    first_steps: Count | None = None
+    learning_rate: Annotated[Number, Positive] | None = None
+    learning_rate_decay: Annotated[Number, Field(gt=0, le=1)] | None = None
+    alpha: Annotated[Number, Positive] | None = None
+    regularization: Annotated[Number, Positive] | None = None
+    core_fraction: Annotated[Number, Field(gt=0, le=1)] = 0.3
+    history: Count = 3
+    max_frames: Annotated[Whole, Field(ge=100)] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        adam = ("learning_rate", "learning_rate_decay")
+        fitting = ("steps", "first_steps", "alpha", "regularization", "hidden")
+        unused = {"lbfgs": adam, "adam": ("regularization",), "none": adam + fitting}
+        for key in unused[self.optimizer]:
+            if getattr(self, key) is not None:
+                raise fault(key, f"this has no effect with `optimizer: {self.optimizer}`")
+        for key in ("hidden", "first_steps"):
+            if self.initial_model and getattr(self, key) is not None:
+                raise fault(key, "this has no effect with `initial_model`")
+        return self
+
+
+class ConvergenceSettings(Section):
+    delta_f_error: Annotated[Energy, Positive] | None = None
+    k_tolerance: Annotated[Number, Positive] = 0.03
+    round_trips: Count = 20
+    min_iterations: Count | None = None
+    max_iterations: Count = 10

@@ -1,0 +1,157 @@
+"""The sections that say what is simulated: `system`, `states` and `platform`."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from .expression import check_expression
+from .fields import (
+    Count,
+    Duration,
+    FileName,
+    Length,
+    Lower,
+    Mass,
+    Molarity,
+    NotNegative,
+    Number,
+    OneOrMany,
+    Positive,
+    Pressure,
+    Rate,
+    Section,
+    Temperature,
+    Time,
+    Whole,
+    fault,
+    suggest,
+)
+from .geometry import WallSpec
+from .units import GAS_CONSTANT
+
+POTENTIAL_SUFFIX = ".potential"
+PLATFORMS = ("Reference", "CPU", "CUDA", "HIP", "OpenCL")
+SOURCES = ("potential", "forcefield", "gromacs", "amber", "charmm", "xml")
+
+_DYNAMICS = {"friction", "timestep", "minimize", "equilibration"}
+_MOLECULE = _DYNAMICS | {"temperature", "pressure"}
+_BUILT = _MOLECULE | {"constraints", "hydrogen_mass", "nonbonded"}
+_BUILT |= {"cutoff", "switch_distance", "ewald_tolerance", "dispersion_correction"}
+_APPLIES = {
+    "potential": _DYNAMICS | {"mass"},
+    "forcefield": _BUILT | {"solvate"},
+    "gromacs": _BUILT | {"include_dir"},
+    "amber": _BUILT | {"implicit_solvent"},
+    "charmm": _BUILT | {"implicit_solvent", "parameters"},
+    "xml": _MOLECULE,
+}
+
+
+def _potential(text: str) -> str:
+    if not text.lower().endswith(POTENTIAL_SUFFIX):
+        check_expression(text)
+    return text
+
+
+Files = Annotated[tuple[FileName, ...], OneOrMany, Field(min_length=1)]
+
+
+class Solvate(Section):
+    padding: Annotated[Length, Positive] = 1.0
+    shape: Literal["cube", "dodecahedron"] = "cube"
+    model: Literal["tip3p", "spce", "tip4pew", "tip5p"] = "tip3p"
+    ionic_strength: Annotated[Molarity, NotNegative] = 0.0
+    positive_ion: Literal["Na+", "K+", "Li+", "Cs+", "Rb+"] = "Na+"
+    negative_ion: Literal["Cl-", "Br-", "F-", "I-"] = "Cl-"
+
+
+class SystemSettings(Section):
+    potential: Annotated[str, AfterValidator(_potential)] | None = None
+    forcefield: Files | None = None
+    gromacs: FileName | None = None
+    amber: FileName | None = None
+    charmm: FileName | None = None
+    xml: FileName | None = None
+    include_dir: FileName | None = None
+    parameters: Files | None = None
+    temperature: Annotated[Temperature, Positive] | None = None
+    pressure: Annotated[Pressure, Positive] | None = None
+    friction: Annotated[Rate, Positive] | None = None
+    timestep: Duration | None = None
+    mass: Annotated[Mass, Positive] | None = None
+    constraints: Annotated[Literal["none", "hbonds", "allbonds"], Lower] | None = None
+    hydrogen_mass: Annotated[Mass, Positive] | None = None
+    nonbonded: Annotated[Literal["nocutoff", "cutoff", "reaction_field", "pme"], Lower] | None = (
+        None
+    )
+    cutoff: Annotated[Length, Positive] | None = None
+    switch_distance: Annotated[Length, Positive] | None = None
+    ewald_tolerance: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    dispersion_correction: bool | None = None
+    implicit_solvent: Annotated[Literal["hct", "obc1", "obc2", "gbn", "gbn2"], Lower] | None = None
+    solvate: Solvate | None = None
+    minimize: bool | None = None
+    equilibration: Annotated[Time, NotNegative] | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        sources = [name for name in SOURCES if getattr(self, name) is not None]
+        if len(sources) != 1:
+            raise ValueError(f"give exactly one of {', '.join(SOURCES)}")
+        for key, value in self:
+            if value is not None and key not in _APPLIES[self.source] | {self.source}:
+                hint = ": list implicit/obc2.xml or the like under `forcefield`"
+                extra = hint if (key, self.source) == ("implicit_solvent", "forcefield") else ""
+                raise fault(key, f"this has no effect on a system given by `{self.source}`{extra}")
+        if not self.reduced and self.temperature is None:
+            raise fault("temperature", "this key is missing: give it as in `temperature: 300 K`")
+        if self.charmm and not self.parameters:
+            raise fault("parameters", "a psf file needs its parameter files, listed here")
+        return self
+
+    @property
+    def source(self) -> str:
+        return next(name for name in SOURCES if getattr(self, name) is not None)
+
+    @property
+    def reduced(self) -> bool:
+        """Whether this is a model surface, where energies are in kT."""
+        return self.potential is not None
+
+    @property
+    def kt(self) -> float:
+        return 1.0 if self.temperature is None else GAS_CONSTANT * self.temperature
+
+    @property
+    def step(self) -> float:
+        """The time step, or its default."""
+        heavy_hydrogens = (self.hydrogen_mass or 0) >= 3
+        molecular = 0.0005 if self.constraints == "none" else 0.004 if heavy_hydrogens else 0.002
+        return self.timestep or (0.005 if self.reduced else molecular)
+
+
+class State(Section):
+    structure: FileName | None = None
+    model: Count | None = None
+    position: tuple[Length, Length] | None = None
+    restraints: tuple[WallSpec, ...] = ()
+
+
+class States(Section):
+    A: State
+    B: State
+
+
+def _platform(name: str) -> str:
+    for known in PLATFORMS:
+        if known.lower() == name.lower():
+            return known
+    raise ValueError(f"unknown platform {name!r}. {suggest(name, PLATFORMS)}")
+
+
+class PlatformSettings(Section):
+    name: Annotated[str, AfterValidator(_platform)] | None = None
+    precision: Annotated[Literal["single", "mixed", "double"], Lower] | None = None
+    force: Annotated[Literal["auto", "compiled", "torch", "torchforce"], Lower] = "auto"
+    threads: Count | None = None
+    devices: Annotated[tuple[Whole, ...], OneOrMany, Field(min_length=1)] | None = None

@@ -1,0 +1,1 @@
+"""Building systems from input files, and running walkers on them."""

@@ -1,0 +1,83 @@
+"""A description of a simulation that can be sent to another process, and its live form there."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import openmm
+
+from ..arrays import Array
+from ..bias import Bias, Kolmogorov, Opes, Wall
+from ..bias.effective import Variable, masses_of
+from ..model import Committor
+from .platforms import Hardware
+from .serialized import deserialize_system
+
+
+@dataclass(frozen=True)
+class Job:
+    system: bytes  # compressed XML
+    temperature: float
+    friction: float
+    timestep: float
+    hardware: Hardware
+    walls: tuple[Wall, ...] = ()
+    committor: Committor | None = None
+    kolmogorov: Kolmogorov | None = None
+    opes: dict[str, Any] = field(default_factory=dict)  # the arguments of `Opes`
+    variables: tuple[Variable, ...] = ()
+    interval: int = 0
+    stored_atoms: Array | None = None
+    minimize: bool = False
+    equilibration: int = 0
+
+
+def seed_of(*labels: int) -> int:
+    """A seed for OpenMM, to which 0 means "pick one"."""
+    return 1 + int(np.random.SeedSequence(labels).generate_state(1)[0]) % (2**31 - 2)
+
+
+class Engine:
+    """The system of a `Job` with its bias, and a context that any of its walkers can use."""
+
+    def __init__(self, job: Job, slot: int = 0) -> None:
+        self.job, self._slot = job, slot
+        self.system = deserialize_system(zlib.decompress(job.system).decode(), "the stored system")
+        self.masses = masses_of(self.system)
+        self.periodic = self.system.usesPeriodicBoundaryConditions()
+        self.opes = Opes(**job.opes) if job.opes else None
+        self.bias = None
+        if job.committor or job.walls or self.opes:
+            self.bias = Bias(
+                self.system,
+                job.committor,
+                job.kolmogorov,
+                self.opes,
+                variables=job.variables,
+                walls=job.walls,
+                force=job.hardware.carrier,
+                platform=job.hardware.name,
+                precision=job.hardware.precision,
+            )
+        forces = self.system.getForces()
+        self.barostats = [f for f in forces if isinstance(f, openmm.MonteCarloBarostat)]
+        self.context: Any = None
+        self.integrator: Any = None
+
+    def reset(self, seed: int) -> None:
+        """Make a new context, with random numbers that depend on `seed` alone."""
+        job, self.context = self.job, None
+        self.integrator = openmm.LangevinMiddleIntegrator(
+            job.temperature, job.friction, job.timestep
+        )
+        self.integrator.setRandomNumberSeed(seed)
+        for barostat in self.barostats:
+            barostat.setRandomNumberSeed(seed)
+        self.context = job.hardware.context(self.system, self.integrator, self._slot)
+
+    def place(self, positions: Array, box: Array | None) -> None:
+        if box is not None:
+            self.context.setPeriodicBoxVectors(*box)
+        self.context.setPositions(np.asarray(positions, float))
+        self.context.computeVirtualSites()

@@ -1,0 +1,172 @@
+"""Advancing one walker for a short while: a function of its state, which any process can run.
+
+The result does not depend on how a run is cut into such pieces, nor on where they run. That one
+fact gives resuming, prompt stops, local workers and clusters.
+"""
+
+import hashlib
+import math
+import pickle
+import platform
+import threading
+import time
+from dataclasses import dataclass, replace
+
+import numpy as np
+import openmm
+from openmm import unit
+
+from ..bias import BiasReporter
+from ..errors import UnstableError
+from ..settings.units import GAS_CONSTANT
+from ..storage.checkpoint import WalkerState
+from ..storage.trajectory import Frames
+from .engine import Engine, Job, seed_of
+from .structures import nanometers
+
+_MINIMIZER_STEPS = 300
+_BAROSTAT_STRETCH = 250
+
+# Reference has one random generator for the whole process, so one walker runs at a time in it.
+_lock = threading.Lock()
+_engines: dict[str, Engine] = {}
+_slot = 0
+
+
+def set_slot(slot: int) -> None:
+    """Say which of the local workers this process is."""
+    global _slot
+    _slot = slot
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A `Job`, packed once, and unpacked only by a process that has not yet seen it."""
+
+    token: str
+    packed: bytes
+
+    @classmethod
+    def of(cls, job: Job) -> "Parcel":
+        packed = pickle.dumps(job)
+        return cls(hashlib.sha256(packed).hexdigest(), packed)
+
+    def engine(self) -> Engine:
+        if self.token not in _engines:
+            while len(_engines) >= 2:
+                del _engines[next(iter(_engines))]
+            _engines[self.token] = Engine(pickle.loads(self.packed), _slot)
+        return _engines[self.token]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Run until step `until`, or return early after about `seconds`."""
+
+    parcel: Parcel
+    state: WalkerState
+    until: int
+    seconds: float = 1.0
+    keep_deposits: bool = False
+
+
+def advance(task: Task) -> tuple[WalkerState, Frames | None]:
+    with _lock:
+        engine = task.parcel.engine()
+        try:
+            return _advance(engine, task)
+        except openmm.OpenMMException as error:
+            del _engines[task.parcel.token]
+            if "nan" in str(error).lower():
+                raise UnstableError(f"OpenMM found a NaN after step {task.state.step}") from error
+            raise
+
+
+def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
+    job, state, until, seconds = engine.job, task.state, task.until, task.seconds
+    signature = f"{job.hardware.name} {job.hardware.precision} {job.hardware.threads} "
+    signature += f"{openmm.__version__} {platform.machine()}"
+    if engine.barostats and job.hardware.name == "Reference":
+        # A barostat's own state is in no checkpoint. To stay exact, renew it at fixed steps.
+        until = min(until, (state.step // _BAROSTAT_STRETCH + 1) * _BAROSTAT_STRETCH)
+        seconds, state = math.inf, replace(state, checkpoint=b"")
+    if engine.opes:
+        engine.opes.restore(state.opes)
+    _enter(engine, state, signature)
+
+    context, step = engine.context, state.step
+    reporter = BiasReporter(
+        engine.bias if job.committor or engine.opes else None, job.interval, job.stored_atoms
+    )
+    reporter.keep_deposits = task.keep_deposits
+    reporter.attach(context)
+    deadline = time.monotonic() + seconds
+    at_once = max(10, 100_000 // len(engine.masses))
+    if step < job.equilibration:
+        until = min(until, job.equilibration)
+    while step < until:
+        due = step + reporter.steps_to_next(step)
+        steps = min(due, until, step + at_once) - step
+        engine.integrator.step(steps)
+        step += steps
+        if step == due and step > job.equilibration:
+            reporter.observe(
+                step, context.getState(positions=True, enforcePeriodicBox=engine.periodic)
+            )
+        if time.monotonic() > deadline:
+            break
+
+    final = context.getState(positions=True, velocities=True)
+    velocities = final.getVelocities(asNumpy=True).value_in_unit(unit.nanometer / unit.picosecond)
+    _check_temperature(engine, velocities, step)
+    positions = nanometers(final.getPositions(asNumpy=True))
+    box = nanometers(final.getPeriodicBoxVectors(asNumpy=True)) if engine.periodic else None
+    state = replace(
+        state,
+        step=step,
+        positions=positions,
+        velocities=velocities,
+        box=box,
+        checkpoint=context.createCheckpoint(),
+        signature=signature,
+        opes=engine.opes.state() if engine.opes else {},
+    )
+    if reporter.deposits:
+        earlier = [] if state.deposits is None else list(state.deposits)
+        state = replace(state, deposits=np.array(earlier + reporter.deposits))
+    if step == job.equilibration:
+        state = replace(state, settled_positions=positions, settled_box=box)
+    return state, reporter.take_frames()
+
+
+def _enter(engine: Engine, state: WalkerState, signature: str) -> None:
+    """Put the walker into the context: exactly if its checkpoint fits, else from plain arrays."""
+    seed = seed_of(state.seed, state.step)
+    if state.checkpoint and state.signature == signature:
+        if engine.context is None:
+            engine.reset(seed)
+        try:
+            engine.context.loadCheckpoint(state.checkpoint)
+            return
+        except openmm.OpenMMException:
+            pass
+    engine.reset(seed)
+    engine.place(state.positions, state.box)
+    engine.context.setStepCount(state.step)
+    if state.velocities is not None:
+        engine.context.setVelocities(state.velocities)
+        return
+    engine.context.applyConstraints(1e-6)
+    if engine.job.minimize:
+        openmm.LocalEnergyMinimizer.minimize(engine.context, 10.0, _MINIMIZER_STEPS)
+    engine.context.setVelocitiesToTemperature(engine.job.temperature, seed)
+
+
+def _check_temperature(engine: Engine, velocities: np.ndarray, step: int) -> None:
+    freedoms = 3 * len(engine.masses)
+    heat = (
+        engine.masses @ np.square(velocities).sum(axis=1) / (GAS_CONSTANT * engine.job.temperature)
+    )
+    if not heat < 5 * freedoms + 200:
+        how = "NaN" if math.isnan(heat) else f"{heat / freedoms:.2g} times too hot"
+        raise UnstableError(f"the velocities became {how} by step {step}")

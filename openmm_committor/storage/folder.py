@@ -1,0 +1,200 @@
+"""The layout of a run folder.
+
+No file is ever changed in place. While a walker runs, each checkpoint adds a small, closed HDF5
+file to `NAME.parts/`; when it ends, they become the one file `NAME.h5`. So a kill can damage
+nothing, and a reader never meets an open file.
+"""
+
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from ..arrays import Array
+from ..errors import CommittorError
+from .checkpoint import Checkpoint
+from .files import UNFINISHED, read_json
+from .trajectory import Frames, iterate_frames, open_trajectory, write_frames
+
+NO_ATOMS = np.zeros(0, int)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The folder of one iteration. Writing frames needs `topology` and `atoms`."""
+
+    path: Path
+    topology: str = ""
+    atoms: Array | None = None
+
+    @property
+    def model(self) -> Path:
+        """The committor trained at the end of the iteration."""
+        return self.path / "model.npz"
+
+    @property
+    def bias_model(self) -> Path:
+        """The committor that biased it, if that had to be a smoother one than the last trained."""
+        return self.path / "bias_model.npz"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.path / "checkpoint.npz"
+
+    def walkers(self) -> list[str]:
+        names = {p.stem for pattern in ("[AB]*.h5", "[AB]*.parts") for p in self.path.glob(pattern)}
+        return sorted((n for n in names if n[1:].isdecimal()), key=lambda n: (n[0], int(n[1:])))
+
+    def _parts(self, name: str) -> list[Path]:
+        return sorted((self.path / f"{name}.parts").glob("[0-9]*.h5"))
+
+    def frames(self, name: str, atoms: Array | None = None) -> Iterator[Frames]:
+        """The saved frames of a walker, in pieces. Safe while another process adds or merges."""
+        whole, done = self.path / f"{name}.h5", 0
+        while True:
+            part = self.path / f"{name}.parts" / f"{done:012d}.h5"
+            before = done
+            for path, skip in ((part, 0), (whole, done)):
+                try:
+                    file = open_trajectory(path)
+                except FileNotFoundError:
+                    continue
+                with file:
+                    for frames in iterate_frames(file, atoms, skip):
+                        done += len(frames)
+                        yield frames
+                break
+            if done == before:
+                return
+
+    def read(self, name: str, atoms: Array | None = None) -> Frames | None:
+        pieces = list(self.frames(name, atoms))
+        return Frames.join(pieces) if pieces else None
+
+    def resume(self) -> Checkpoint | None:
+        """The last checkpoint. Frames written after it are dropped, as they will be made again."""
+        checkpoint = Checkpoint.load(self.checkpoint) if self.checkpoint.exists() else None
+        for name in self.walkers():
+            saved = checkpoint.frames.get(name, 0) if checkpoint else 0
+            for part in self._parts(name):
+                if int(part.stem) >= saved:
+                    part.unlink()
+        return checkpoint
+
+    def commit(self, checkpoint: Checkpoint, new: dict[str, list[Frames]]) -> None:
+        """Save new frames, and then the checkpoint that counts them."""
+        assert self.atoms is not None
+        for name, pieces in new.items():
+            if pieces:
+                saved = checkpoint.frames.get(name, 0)
+                path = self.path / f"{name}.parts" / f"{saved:012d}.h5"
+                write_frames(path, [Frames.join(pieces)], self.topology, self.atoms)
+                checkpoint.frames[name] = saved + sum(map(len, pieces))
+        checkpoint.save(self.checkpoint)
+
+    def merge(self, names: Iterable[str]) -> None:
+        assert self.atoms is not None
+        for name in names:
+            if self._parts(name):
+                count = sum(map(len, self.frames(name, NO_ATOMS)))
+                write_frames(
+                    self.path / f"{name}.h5", self.frames(name), self.topology, self.atoms, count
+                )
+            shutil.rmtree(self.path / f"{name}.parts", ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @property
+    def setup(self) -> Path:
+        return self.path / "setup.npz"
+
+    @property
+    def settings(self) -> Path:
+        return self.path / "settings.yaml"
+
+    @property
+    def summary(self) -> Path:
+        return self.path / "summary.json"
+
+    @property
+    def cores(self) -> Path:
+        return self.stage(0) / "cores.npz"
+
+    @property
+    def log(self) -> Path:
+        return self.path / "run.log"
+
+    def stage(self, iteration: int, attempt: int | None = None) -> Path:
+        """The folder of an iteration, or the place to which a failed attempt at it is moved."""
+        suffix = "" if attempt is None else f".failed_{attempt}"
+        return self.path / f"iteration_{iteration:02d}{suffix}"
+
+    def read_summary(self) -> dict[str, Any] | None:
+        return read_json(self.summary) if self.summary.exists() else None
+
+    def records(self) -> list[dict[str, Any]]:
+        """What is known of each finished iteration."""
+        return (self.read_summary() or {}).get("iterations", [])
+
+    def latest_model(self) -> Path:
+        if not (finished := len(self.records())):
+            raise CommittorError(f"{self.path} holds no trained committor yet")
+        return Stage(self.stage(finished - 1)).model
+
+    def failures(self, iteration: int) -> int:
+        return len(list(self.path.glob(f"{self.stage(iteration).name}.failed_*")))
+
+    def check_usable(self) -> None:
+        """Refuse a place that holds anything but a run."""
+        if self.setup.exists() or not self.path.exists():
+            return
+        if not self.path.is_dir() or any(
+            entry.name != ".lock" and not entry.name.endswith(UNFINISHED)
+            for entry in self.path.iterdir()
+        ):
+            raise CommittorError(
+                f"{self.path} exists and is not a run folder. Nothing was changed: "
+                "choose another place with --output"
+            )
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The operating system holds the lock, and frees it when the process dies in any way."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(self.path / ".lock")
+        try:
+            lock.acquire(timeout=1)  # long enough to outlast a look by `in_use`
+        except Timeout:
+            raise CommittorError(
+                f"another process is running in {self.path}. Wait for it, or use another --output"
+            ) from None
+        try:
+            for folder in (
+                self.path,
+                *self.path.glob("iteration_*"),
+                *self.path.glob("iteration_*/*.parts"),
+            ):
+                for leftover in folder.glob(f".*{UNFINISHED}"):
+                    leftover.unlink(missing_ok=True)
+            yield
+        finally:
+            lock.release()
+
+    def in_use(self) -> bool:
+        if not (self.path / ".lock").exists():
+            return False
+        try:
+            with FileLock(self.path / ".lock", timeout=0):
+                return False
+        except Timeout:
+            return True
+        except OSError:  # a folder that we may only read
+            return False

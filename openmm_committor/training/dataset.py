@@ -1,0 +1,125 @@
+"""Frames in the form that the loss reads: scaled inputs, weights and metrics, in small chunks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Array
+from ..descriptors import Descriptors
+from ..model import Network
+from .metric import Metric, gradient_norms, identity_metric, make_metric, mobility_of
+
+_CHUNK = 2048  # frames, so that a chunk's activations stay in the cache
+_ENTRIES_AT_ONCE = 4_000_000
+_MOST_LABELLED = 2000
+_BLOCKS, _HELD_OUT_EVERY = 20, 5
+
+
+@dataclass(frozen=True)
+class Chunk:
+    inputs: Array
+    weights: Array
+    metric: Metric
+
+
+def held_out_blocks(frames: int) -> Array:
+    """Which frames of a walker are kept from training: a fifth, in four separate stretches."""
+    return (np.arange(frames) * _BLOCKS // max(frames, 1)) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
+
+
+def _evenly(array: Array, most: int) -> Array:
+    return array[:: -(-len(array) // most)]
+
+
+class Dataset:
+    """Labelled frames of the two states, and weighted frames on which K is measured.
+
+    `a` and `b` hold descriptor values, (frames, descriptors). `masses` are those of the whole
+    system. `examples` are a few frames of both states, as `(positions, boxes)`: they set the
+    scale of each input so that equal steps in any of them are equal mass-weighted displacements.
+    Without them, all descriptors share one scale.
+
+    Positions are those of the whole system or of `descriptors.atoms` alone.
+    """
+
+    def __init__(
+        self,
+        descriptors: Descriptors,
+        masses: ArrayLike,
+        a: Array,
+        b: Array,
+        examples: tuple[Array, Array | None] | None = None,
+        dtype: Any = np.float32,
+    ) -> None:
+        self.descriptors, self.dtype = descriptors, dtype
+        self._mobility = mobility_of(descriptors, np.asarray(masses, float))
+        norms, self._chunk = np.ones(len(descriptors)), _CHUNK
+        if examples is not None:
+            derivatives = descriptors.derivatives(self._own(examples[0]), examples[1])
+            norms = gradient_norms(derivatives, self._mobility)
+            norms = np.maximum(norms, 0.02 * norms.mean() + 1e-12)
+            entries = max(1, len(derivatives.ends) // len(examples[0]), len(descriptors.atoms))
+            self._chunk = int(np.clip(_ENTRIES_AT_ONCE // entries, 16, _CHUNK))
+        self.center = (a.mean(axis=0) + b.mean(axis=0)) / 2
+        spread = np.sqrt(sum(np.mean((state - self.center) ** 2, axis=0) for state in (a, b)) / 2)
+        self.scale = norms * max((spread / norms).max(), 1e-12)
+        self.a, self.b = (self.inputs(_evenly(state, _MOST_LABELLED)) for state in (a, b))
+        self.fitted: list[Chunk] = []
+        self.held_out: list[Chunk] = []
+        # Held-out K is a ratio of two sums. Where the share of time held out is known, the lower
+        # sum is better taken from all the frames, and this factor makes that change.
+        self.held_out_balance = 1.0
+
+    def balance(self) -> None:
+        """Say that the held-out frames are those of `held_out_blocks`."""
+        fitted, held = (sum(c.weights.sum() for c in part) for part in (self.fitted, self.held_out))
+        self.held_out_balance = _HELD_OUT_EVERY * held / (fitted + held)
+
+    def _own(self, positions: Array) -> Array:
+        whole = positions.shape[1] != len(self.descriptors.atoms)
+        return self.descriptors.select(positions) if whole else positions
+
+    def inputs(self, values: Array) -> Array:
+        return ((values - self.center) / self.scale).astype(self.dtype)
+
+    def add(
+        self,
+        frames: Array,
+        weights: Array,
+        boxes: Array | None = None,
+        held_out: Array | None = None,
+    ) -> None:
+        """Add consecutive frames of one walker, with their Boltzmann weights.
+
+        `frames` holds positions or, as (frames, descriptors), values whose positions are not
+        known. `held_out` marks the frames that only judge the fit; by default a fifth do.
+        """
+        if held_out is None:
+            held_out = held_out_blocks(len(frames))
+        for chunks, mask in ((self.fitted, ~held_out), (self.held_out, held_out)):
+            chosen = np.flatnonzero(mask)
+            for part in (
+                np.array_split(chosen, -(-len(chosen) // self._chunk)) if len(chosen) else ()
+            ):
+                if frames.ndim == 2:
+                    values, metric = (
+                        frames[part],
+                        identity_metric(len(part), self.scale, self.dtype),
+                    )
+                else:
+                    box = None if boxes is None else boxes[part]
+                    derivatives = self.descriptors.derivatives(self._own(frames[part]), box)
+                    values = derivatives.values
+                    metric = make_metric(derivatives, self._mobility, self.scale, self.dtype)
+                chunks.append(Chunk(self.inputs(values), weights[part], metric))
+
+    def scaled(self, network: Network) -> Network:
+        """The same function, of the scaled inputs."""
+        (weight, bias), *rest = network.layers
+        return Network([(weight * self.scale, bias + weight @ self.center), *rest])
+
+    def raw(self, network: Network) -> Network:
+        (weight, bias), *rest = network.layers
+        return Network([(weight / self.scale, bias - (weight / self.scale) @ self.center), *rest])

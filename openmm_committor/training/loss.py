@@ -1,0 +1,189 @@
+"""The variational loss and its gradient, derived by hand.
+
+K needs ∇z, so its gradient needs second derivatives. As in the bias kernel, four passes give
+them, here as matrix products on chunks of frames that fit in the cache.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..model import STEEPNESS, Network, dq_dz, q_of_z
+from .dataset import Chunk, Dataset
+
+Layers = list[tuple[Array, Array]]
+
+# Nothing else fixes z inside the basins, and as the variable of OPES it must not run away.
+Z_LIMIT = 5.0
+# The first, rough model puts the labelled frames at least this far from z = 0.
+MARGIN = 2.5
+
+
+def flatten(network: Network) -> Array:
+    return np.concatenate([array.ravel() for layer in network.layers for array in layer])
+
+
+def unflatten(theta: Array, sizes: Sequence[int]) -> Layers:
+    layers, at = [], 0
+    for below, size in zip(sizes, sizes[1:], strict=False):
+        end = at + size * below
+        layers.append((theta[at:end].reshape(size, below), theta[end : end + size]))
+        at = end + size
+    return layers
+
+
+class _Pass:
+    """z and ∂z/∂inputs for a chunk, with what the gradient of any function of them needs."""
+
+    def __init__(self, layers: Layers, inputs: Array) -> None:
+        self.layers, self.activations, self.derivatives = layers, [inputs], []
+        for weight, bias in layers[:-1]:
+            a = self.activations[-1] @ weight.T
+            a += bias
+            self.activations.append(np.tanh(a, out=a))
+            self.derivatives.append(1 - a * a)
+        weight, bias = layers[-1]
+        self.z = (self.activations[-1] @ weight[0] + bias[0]).astype(float)
+        self.slopes: list[Array] = []
+
+    def input_gradient(self) -> Array:
+        above = self.layers[-1][0]
+        for (weight, _), derivative in zip(
+            self.layers[-2::-1], self.derivatives[::-1], strict=True
+        ):
+            self.slopes.insert(0, derivative * above)
+            above = self.slopes[0] @ weight
+        return np.ascontiguousarray(np.broadcast_to(above, self.activations[0].shape))
+
+    def parameter_gradient(self, by_z: Array, by_g: Array | None = None) -> Array:
+        """The gradient of Σ (by_z·z + by_g·∂z/∂inputs) over the frames."""
+        layers, activations = self.layers, self.activations
+        tangents, bends = [by_g], []
+        if by_g is not None:
+            for n, (weight, _) in enumerate(layers[:-1]):
+                tangent = tangents[-1] @ weight.T
+                bend = activations[n + 1] * self.slopes[n]
+                bend *= tangent
+                bends.append(bend)
+                tangents.append(np.multiply(tangent, self.derivatives[n], out=tangent))
+        ones = np.ones(len(by_z), activations[0].dtype)
+        pull, parts = by_z.astype(ones.dtype)[:, None], []
+        for n in range(len(layers) - 1, -1, -1):
+            by_weight = pull.T @ activations[n]
+            if by_g is not None:
+                by_weight += (self.slopes[n].T if n < len(self.slopes) else ones) @ tangents[n]
+            parts += [ones @ pull, by_weight.ravel()]
+            if n:
+                pull = pull @ layers[n][0] if pull.shape[1] > 1 else pull * layers[n][0]
+                pull *= self.derivatives[n - 1]
+                if by_g is not None:
+                    pull -= np.add(bends[n - 1], bends[n - 1], out=bends[n - 1])
+        return np.concatenate(parts[::-1], dtype=float)
+
+
+def _flush(array: Array) -> Array:
+    """Zero what is too small to matter. Denormal numbers would slow the products a hundredfold."""
+    return np.where(np.abs(array) < 1e-18, 0.0, array)
+
+
+def _excess(z: Array) -> Array:
+    return z - np.clip(z, -Z_LIMIT, Z_LIMIT)
+
+
+def _k_term(layers: Layers, chunk: Chunk, k_factor: float, z_factor: float) -> tuple[float, Array]:
+    run = _Pass(layers, chunk.inputs)
+    g = run.input_gradient()
+    metric_g = chunk.metric(g)
+    factor = _flush(k_factor * chunk.weights * dq_dz(run.z) ** 2)
+    terms, excess = factor * np.einsum("fi,fi->f", g, metric_g), _excess(run.z)
+    by_z = 2 * STEEPNESS * (1 - 2 * q_of_z(run.z)) * terms + 2 * z_factor * excess
+    metric_g *= (2 * factor).astype(g.dtype)[:, None]
+    return terms.sum() + z_factor * excess @ excess, run.parameter_gradient(_flush(by_z), metric_g)
+
+
+def _boundary_term(
+    layers: Layers, inputs: Array, side: int, alpha: float, z_factor: float
+) -> tuple[float, Array]:
+    run = _Pass(layers, inputs)
+    wrong, excess = q_of_z(-side * run.z), _excess(run.z)
+    by_z = -2 * alpha * side * wrong * dq_dz(run.z) + 2 * z_factor * excess
+    value = float(alpha * wrong @ wrong + z_factor * excess @ excess)
+    return value / len(inputs), run.parameter_gradient(_flush(by_z / len(inputs)))
+
+
+def _margin_term(layers: Layers, inputs: Array, side: int) -> tuple[float, Array]:
+    run = _Pass(layers, inputs)
+    miss = run.z - side * np.clip(side * run.z, MARGIN, Z_LIMIT)
+    return miss @ miss / len(inputs), run.parameter_gradient(2 * miss / len(inputs))
+
+
+class Strengths(NamedTuple):
+    """The loss is (K + alpha·L_b)/unit + decay·‖θ‖² + z_penalty·⟨max(|z| - 5, 0)²⟩."""
+
+    unit: float
+    alpha: float
+    decay: float
+    z_penalty: float
+
+
+class Measurement(NamedTuple):
+    k: float
+    boundary: float  # L_b
+    effective_size: float  # of the Kolmogorov weights
+    terms: Array  # each frame's share of K
+
+
+class Loss:
+    """Functions of the parameters θ of a network on the scaled inputs of `data`.
+
+    Chunks run on a pool of threads and are summed in order, so the result does not depend on
+    how many there are.
+    """
+
+    def __init__(self, data: Dataset, sizes: Sequence[int], pool: ThreadPoolExecutor) -> None:
+        self.data, self.sizes, self._pool = data, sizes, pool
+
+    def _layers(self, theta: Array) -> Layers:
+        return unflatten(_flush(theta).astype(self.data.dtype), self.sizes)
+
+    def _sum(
+        self, terms: list[Callable[[], Any]], theta: Array, decay: float
+    ) -> tuple[float, Array]:
+        values, gradients = zip(*self._pool.map(lambda term: term(), terms), strict=True)
+        return sum(values) + decay * theta @ theta, sum(gradients) + 2 * decay * theta
+
+    def variational(self, theta: Array, strengths: Strengths) -> tuple[float, Array]:
+        layers, data, (unit, alpha, decay, z_penalty) = self._layers(theta), self.data, strengths
+        k_factor = 1 / (unit * sum(chunk.weights.sum() for chunk in data.fitted))
+        z_factor = z_penalty / sum(len(chunk.weights) for chunk in data.fitted)
+        terms: list[Callable[[], Any]] = [
+            partial(_k_term, layers, chunk, k_factor, z_factor) for chunk in data.fitted
+        ]
+        for inputs, side in ((data.a, -1), (data.b, 1)):
+            terms.append(partial(_boundary_term, layers, inputs, side, alpha / unit, z_penalty / 2))
+        return self._sum(terms, theta, decay)
+
+    def classifier(self, theta: Array, decay: float) -> tuple[float, Array]:
+        layers, states = self._layers(theta), ((self.data.a, -1), (self.data.b, 1))
+        return self._sum([partial(_margin_term, layers, *state) for state in states], theta, decay)
+
+    def measure(self, theta: Array, chunks: Sequence[Chunk]) -> Measurement:
+        layers = self._layers(theta)
+
+        def terms_of(chunk: Chunk) -> Array:
+            run = _Pass(layers, chunk.inputs)
+            g = run.input_gradient()
+            return chunk.weights * dq_dz(run.z) ** 2 * np.einsum("fi,fi->f", g, chunk.metric(g))
+
+        terms = np.concatenate(list(self._pool.map(terms_of, chunks)))
+        terms /= sum(chunk.weights.sum() for chunk in chunks)
+        boundary = np.mean(q_of_z(_Pass(layers, self.data.a).z) ** 2)
+        boundary += np.mean(q_of_z(-_Pass(layers, self.data.b).z) ** 2)
+        shares = terms / max(terms.sum(), 1e-300)
+        return Measurement(
+            terms.sum(), float(boundary), 1 / max(shares @ shares, 1 / len(terms)), terms
+        )

@@ -1,0 +1,114 @@
+"""The map from ∂z/∂descriptors to |∇z|² in mass-weighted coordinates.
+
+For each frame it is the matrix G = J M⁻¹ Jᵀ, with J the Jacobian of the descriptors. It is kept
+in whichever form is smaller: the sparse entries of J, or G itself. A few descriptors that depend
+on many waters take the second, so that its size does not depend on the water at all.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, lil_array
+
+from ..arrays import Array
+from ..descriptors import Descriptors
+from ..descriptors.collection import Derivatives
+from ..descriptors.geometry import add_to_row, difference, dot, row
+from ..descriptors.points import inverse_masses
+from ..jit import kernel_with_arrays
+
+
+def mobility_of(descriptors: Descriptors, masses: Array) -> Any:
+    """M⁻¹ between all the points. Frame points count as infinitely heavy."""
+    atoms, sites = len(descriptors.atoms), descriptors.index.sites()
+    shares = lil_array((descriptors.index.origin + 1, atoms))
+    shares.setdiag(1.0)
+    for site, (start, stop, fitted) in enumerate(sites.groups[sites.group_of]):
+        if not fitted:
+            shares[atoms + site, sites.members[start:stop, 0]] = sites.weights[start:stop]
+    return csr_array(shares @ diags_array(inverse_masses(masses[descriptors.atoms])) @ shares.T)
+
+
+@kernel_with_arrays
+def _apply(
+    starts: Array,
+    ends: Array,
+    vectors: Array,
+    rows: Array,
+    columns: Array,
+    mobility: Array,
+    g: Array,
+) -> Array:
+    out = np.zeros_like(g)
+    gradient, velocity = np.zeros((len(rows) - 1, 3)), np.zeros((len(rows) - 1, 3))
+    for f in range(len(g)):
+        entries = range(np.uint64(starts[f]), np.uint64(starts[f + 1]))
+        gradient.fill(0.0)
+        for e in entries:
+            add_to_row(gradient, ends[e, 1], g[f, ends[e, 0]], row(vectors, e))
+            add_to_row(gradient, ends[e, 2], -g[f, ends[e, 0]], row(vectors, e))
+        velocity.fill(0.0)
+        for p in range(len(rows) - 1):
+            for k in range(rows[p], rows[p + 1]):
+                add_to_row(velocity, p, mobility[k], row(gradient, columns[k]))
+        for e in entries:
+            out[f, ends[e, 0]] += dot(difference(velocity, ends[e, 1], ends[e, 2]), row(vectors, e))
+    return out
+
+
+@dataclass(frozen=True)
+class SparseMetric:
+    starts: Array
+    ends: Array
+    vectors: Array
+    mobility: Any
+
+    def __call__(self, g: Array) -> Array:
+        """G·g for each frame."""
+        m = self.mobility
+        return _apply(self.starts, self.ends, self.vectors, m.indptr, m.indices, m.data, g)
+
+
+@dataclass(frozen=True)
+class DenseMetric:
+    matrices: Array
+
+    def __call__(self, g: Array) -> Array:
+        return np.einsum("fij,fj->fi", self.matrices, g)
+
+
+Metric = SparseMetric | DenseMetric
+
+
+def make_metric(derivatives: Derivatives, mobility: Any, scale: Array, dtype: Any) -> Metric:
+    """The metric for network inputs that are the descriptors divided by `scale`."""
+    frames, size = derivatives.values.shape
+    vectors = (derivatives.vectors / scale[derivatives.ends[:, 0], None]).astype(dtype)
+    narrow = max(size, mobility.shape[0]) < 2**16
+    ends = derivatives.ends.astype(np.uint16 if narrow else np.uint32)
+    sparse = SparseMetric(derivatives.starts, ends, vectors, mobility)
+    if ends.nbytes + vectors.nbytes < frames * size * size * vectors.itemsize:
+        return sparse
+    return DenseMetric(
+        np.stack([sparse(np.tile(e, (frames, 1))) for e in np.eye(size, dtype=dtype)], 1)
+    )
+
+
+def identity_metric(frames: int, scale: Array, dtype: Any) -> Metric:
+    """For descriptors known only by their values: each counts as a coordinate of unit mass."""
+    size = len(scale)
+    number = np.tile(np.arange(size), frames)
+    ends = np.column_stack([number, number, np.full_like(number, size)]).astype(np.uint16)
+    vectors = np.zeros((len(number), 3), dtype)
+    vectors[:, 0] = 1 / scale[number]
+    mobility = csr_array(diags_array(np.append(np.ones(size), 0.0)))
+    return SparseMetric(np.arange(frames + 1) * size, ends, vectors, mobility)
+
+
+def gradient_norms(derivatives: Derivatives, mobility: Any) -> Array:
+    """Roughly the root mean square of each descriptor's mass-weighted gradient."""
+    (value, head, tail), own = derivatives.ends.T, mobility.diagonal()
+    squares = np.square(derivatives.vectors).sum(axis=1) * (own[head] + own[tail])
+    frames, size = derivatives.values.shape
+    return np.sqrt(np.bincount(value, squares, size) / frames)

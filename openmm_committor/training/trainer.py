@@ -1,0 +1,223 @@
+"""Minimising the loss: L-BFGS with a regularisation chosen on held-out frames, or Adam."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
+
+from ..arrays import Array
+from ..errors import CommittorError, Interrupted
+from ..machine import usable_cores
+from ..model import Committor, Network
+from ..settings.method import TrainingSettings
+from .dataset import Dataset
+from .loss import Loss, Measurement, Strengths, flatten, unflatten
+
+log = logging.getLogger(__name__)
+
+Objective = Callable[[Array], tuple[float, Array]]
+
+STRONGEST = 1e-2  # the regularisation is η/K, which makes it the same number for every system
+_WEAKEST = 3e-6
+_EASING = 4.0
+_STAGES = 4
+_ALPHA_OVER_K = 1e4
+_CLASSIFIER_DECAY = 1e-3
+# With fewer effective frames than this behind K, the step of q is hiding in a gap in the data.
+_FEWEST_EFFECTIVE = 100
+_NOISE = 0.002  # a rise in held-out K that is no sign of overfitting
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A trained committor. `k` is K on the held-out frames, in amu⁻¹ nm⁻²."""
+
+    committor: Committor
+    k: float
+    k_before: float  # of the starting model, on the same frames
+    k_fitted: float
+    boundary: float
+    effective_size: float
+    alpha: float | None
+    regularization: float | None
+
+
+def default_hidden(descriptors: int) -> tuple[int, ...]:
+    return (32, 32) if descriptors <= 100 else (64, 32)
+
+
+@contextmanager
+def _loss(data: Dataset, sizes: list[int]) -> Iterator[Loss]:
+    with threadpool_limits(1), ThreadPoolExecutor(min(usable_cores(), 16)) as pool:
+        yield Loss(data, sizes, pool)
+
+
+def measure_k(network: Network, data: Dataset, held_out: bool = False) -> Measurement:
+    """K of any network on all the frames of `data`, or on the held-out ones."""
+    with _loss(data, network.sizes) as loss:
+        chunks = data.held_out if held_out else data.fitted + data.held_out
+        return loss.measure(flatten(data.scaled(network)), chunks)
+
+
+def train(
+    data: Dataset,
+    settings: TrainingSettings | None = None,
+    start: Network | None = None,
+    seed: int = 0,
+    *,
+    only_classify: bool = False,
+    regularization: float | None = None,
+    stop: threading.Event | None = None,
+    progress: Callable[[float], None] = lambda fraction: None,
+) -> Fit:
+    """Fit the committor to `data`, from `start` or else from a classifier of the two states.
+
+    With `only_classify` the frames are taken to be unbiased, and to say nothing of the barrier.
+    `regularization` is the one chosen for `start`: the search then begins there.
+    """
+    settings = settings or TrainingSettings()
+    if not data.fitted or not data.held_out:
+        raise CommittorError("training needs frames to fit and frames to hold out: add more")
+    if start is None:
+        hidden = default_hidden(len(data.scale)) if settings.hidden is None else settings.hidden
+        network = random_network([len(data.scale), *hidden, 1], seed)
+    else:
+        network = data.scaled(start)
+
+    def tick(fraction: float) -> None:
+        if stop and stop.is_set():
+            raise Interrupted
+        progress(fraction)
+
+    theta, alpha, chosen = flatten(network), None, None
+    with _loss(data, network.sizes) as loss:
+        before = loss.measure(theta, data.held_out).k
+        if settings.optimizer == "adam":
+            alpha = settings.alpha or 1.0
+            epochs = (settings.first_steps or 5000) if only_classify else (settings.steps or 20000)
+            theta = _adam(loss, theta, alpha, epochs, settings, tick)
+        elif settings.optimizer == "lbfgs":
+            if start is None:
+                objective = partial(loss.classifier, decay=_CLASSIFIER_DECAY)
+                theta = _lbfgs(objective, theta, settings.first_steps or 200, tick)
+            if not only_classify:
+                theta, alpha, chosen = _search(loss, theta, settings, regularization, tick)
+        fitted, held_out = loss.measure(theta, data.fitted), loss.measure(theta, data.held_out)
+    trained = (
+        start
+        if start and settings.optimizer == "none"
+        else data.raw(Network(unflatten(theta, network.sizes)))
+    )
+    committor = Committor(data.descriptors, trained)
+    return Fit(
+        committor,
+        held_out.k * data.held_out_balance,
+        before * data.held_out_balance,
+        fitted.k,
+        fitted.boundary,
+        fitted.effective_size,
+        alpha,
+        chosen,
+    )
+
+
+def random_network(sizes: list[int], seed: int) -> Network:
+    rng = np.random.default_rng(seed)
+    shapes = zip(sizes[1:], sizes, strict=False)
+    return Network(
+        [(rng.uniform(-1, 1, (n, m)) / m**0.5, rng.uniform(-1, 1, n) / m**0.5) for n, m in shapes]
+    )
+
+
+def _lbfgs(objective: Objective, theta: Array, steps: int, tick: Callable[[float], None]) -> Array:
+    """Minimise the logarithm of a positive objective, which spans orders of magnitude."""
+    calls = 0
+
+    def logarithm(theta: Array) -> tuple[float, Array]:
+        nonlocal calls
+        tick(min((calls := calls + 1) / steps, 1.0))
+        value, gradient = objective(theta)
+        return np.log(value), gradient / value
+
+    options = {"maxiter": steps, "maxfun": 2 * steps, "maxcor": 60, "ftol": 0.0, "gtol": 1e-7}
+    return minimize(logarithm, theta, jac=True, method="L-BFGS-B", options=options).x
+
+
+def _search(
+    loss: Loss,
+    theta: Array,
+    settings: TrainingSettings,
+    previous: float | None,
+    tick: Callable[[float], None],
+) -> tuple[Array, float, float]:
+    """Ease the weight decay stage by stage, for as long as held-out frames reward it.
+
+    The decay acts beside K, inside the logarithm, where it bounds the loss from below. Without
+    it the network would hide the step of q in any gap in the data, and K would fall without end.
+    """
+    data, given = loss.data, settings.regularization
+    decay = given or min(STRONGEST, previous or STRONGEST)
+    stages, steps = _STAGES + (0 if previous or given else 2), settings.steps or 100
+    best: tuple[Array, float, float] | None = None
+    now, drift = loss.measure(theta, data.held_out), 0.0
+    for stage in range(stages):
+        unit = max(now.k, loss.measure(theta, data.fitted).k, 1e-100)
+        alpha = settings.alpha or _ALPHA_OVER_K * unit
+        objective = partial(loss.variational, strengths=Strengths(unit, alpha, decay, 1.0))
+        theta = _lbfgs(objective, theta, steps, lambda f, done=stage: tick((done + f) / stages))  # type: ignore[misc]
+        last, now, fitted = (
+            now,
+            loss.measure(theta, data.held_out),
+            loss.measure(theta, data.fitted),
+        )
+        gain = 1 - (now.k + alpha * now.boundary) / (last.k + alpha * last.boundary)
+        log.debug(
+            "regularization %.1e: K %.4g fitted, %.4g held out, %.0f effective frames, gain %.4f, |θ|² %.0f",
+            decay,
+            fitted.k,
+            now.k,
+            fitted.effective_size,
+            gain,
+            theta @ theta,
+        )
+        drift = min(drift + gain, 0.0) if best else 0.0
+        if best and (drift < -_NOISE or fitted.effective_size < _FEWEST_EFFECTIVE):
+            break
+        best = theta, alpha, decay
+        if decay == (given or _WEAKEST) and gain < _NOISE / 4:
+            break
+        # While K is still falling fast, η falls with it, and that is easing enough.
+        if not given and gain < 0.5:
+            decay = max(decay / _EASING, _WEAKEST)
+    assert best is not None
+    return best
+
+
+def _adam(
+    loss: Loss,
+    theta: Array,
+    alpha: float,
+    epochs: int,
+    settings: TrainingSettings,
+    tick: Callable[[float], None],
+) -> Array:
+    """Full-batch Adam on K + α·L_b, with a learning rate that decays each epoch."""
+    strengths = Strengths(1.0, alpha, 0.0, 0.0)
+    rate, mean, square = settings.learning_rate or 1e-3, 0 * theta, 0 * theta
+    for epoch in range(1, epochs + 1):
+        tick(epoch / epochs)
+        gradient = loss.variational(theta, strengths)[1]
+        mean += 0.1 * (gradient - mean)
+        square += 0.001 * (gradient**2 - square)
+        theta = theta - rate * mean / (1 - 0.9**epoch) / (
+            np.sqrt(square / (1 - 0.999**epoch)) + 1e-8
+        )
+        rate *= settings.learning_rate_decay or 0.9999
+    return theta

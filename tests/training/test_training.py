@@ -1,0 +1,170 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+from helpers import random_network, slope, well_solution
+
+from openmm_committor import Committor
+from openmm_committor.descriptors import (
+    Center,
+    Coordinates,
+    Coordination,
+    Descriptors,
+    Distances,
+    Frame,
+    FramePoint,
+    TorchDescriptor,
+    Torsions,
+)
+from openmm_committor.training import Dataset, TrainingSettings, measure_k, train, trainer
+from openmm_committor.training.cores import StatesOverlap, find_cores
+from openmm_committor.training.loss import Loss, Strengths, flatten
+from openmm_committor.training.metric import DenseMetric, SparseMetric
+
+PLANE = Descriptors([Coordinates()])
+MASSES = np.array([12.0, 1.0, 14.0, 16.0, 32.0, 2.0])
+
+
+class Product(torch.nn.Module):
+    def forward(self, x):
+        return x[:, 0] * x[:, 1]
+
+
+KINDS = {
+    "sparse": [
+        Distances([(i, j) for i in range(6) for j in range(i)]),
+        Distances([(Center((0, 1, 2), (3, 1, 2)), 1)]),
+    ],
+    "dense": [Coordination([0, 1], range(6), 0.8, 3.0), Torsions([(0, 1, 2, 3)])],
+    "module": [TorchDescriptor(Product(), [1, 4]), Distances([(Center((0, 1)), 5)])],
+}
+
+
+def small_dataset(kinds, frames=30):
+    rng, descriptors = np.random.default_rng(0), Descriptors(kinds)
+    x, weights = rng.normal(size=(frames, 6, 3)), rng.random(frames)
+    values = descriptors(x)
+    data = Dataset(descriptors, MASSES, values[:8], values[8:16], (x[:5], None), dtype=np.float64)
+    data.add(x, weights)
+    return data, x, weights
+
+
+@pytest.mark.parametrize("name", KINDS)
+def test_k_is_the_weighted_mean_square_of_the_mass_weighted_gradient(name):
+    data, x, weights = small_dataset(KINDS[name])
+    committor = Committor(data.descriptors, random_network([len(data.descriptors), 5, 4, 1]))
+    squares = [
+        (slope(lambda y: committor(y[None])[0], frame) ** 2 / MASSES[:, None]).sum() for frame in x
+    ]
+    assert measure_k(committor.network, data).k == pytest.approx(
+        np.average(squares, weights=weights), rel=1e-7
+    )
+    assert isinstance(data.fitted[0].metric, SparseMetric if name == "sparse" else DenseMetric)
+
+
+def test_frame_points_count_as_infinitely_heavy():
+    point = FramePoint(Frame((0, 1, 2), np.eye(3)), (0.0, 0.0, 0.0))
+    data, x, weights = small_dataset([Distances([(point, 3)])])
+    network = random_network([1, 3, 1])
+    values = data.descriptors(x)
+    q = Committor(data.descriptors, network)(x)
+    by_distance = 3 * q * (1 - q) * network.gradient(values)[:, 0]
+    assert measure_k(network, data).k == pytest.approx(
+        np.average(by_distance**2, weights=weights) / MASSES[3]
+    )
+
+
+@pytest.mark.parametrize("hidden", [(), (4,), (5, 4), (4, 3, 3)])
+def test_the_gradients_of_the_losses_are_their_slopes(hidden):
+    data = small_dataset(KINDS["dense"])[0]
+    network = random_network([4, *hidden, 1], gain=3.0)
+    with ThreadPoolExecutor(1) as pool:
+        loss, theta = Loss(data, network.sizes, pool), flatten(network)
+        for f in (
+            lambda t: loss.variational(t, Strengths(0.3, 2.0, 0.01, 0.7)),
+            lambda t: loss.classifier(t, 0.01),
+        ):
+            np.testing.assert_allclose(
+                f(theta)[1], slope(lambda t, f=f: f(t)[0], theta), rtol=1e-5, atol=1e-7
+            )
+
+
+def test_memory_does_not_grow_with_distant_water():
+    def size(far):
+        rng = np.random.default_rng(0)
+        x = np.concatenate(
+            [rng.uniform(-0.5, 0.5, (50, 44, 3)), rng.uniform(3, 6, (50, far, 3))], axis=1
+        )
+        descriptors = Descriptors([Coordination(range(4), range(4, 44 + far), 0.25, 0.8)])
+        values = descriptors(x)
+        data = Dataset(descriptors, np.ones(44 + far), values[:9], values[9:], (x[:3], None))
+        data.add(x, np.ones(50))
+        return sum(chunk.metric.matrices.nbytes + chunk.inputs.nbytes for chunk in data.fitted)
+
+    assert size(10) == size(2000)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return well_solution()
+
+
+def well_dataset(exact, gap=0.0):
+    """Points spread evenly over the surface, but for a gap at the barrier."""
+    rng = np.random.default_rng(0)
+    points, weights = exact.points.reshape(-1, 2), exact.weights.ravel()
+    keep = rng.permutation(np.flatnonzero((weights > 1e-10) & (np.abs(points[:, 0]) >= gap)))[:5000]
+    a, b = ([side, 0.3] + 0.04 * rng.normal(size=(200, 2)) for side in (-1, 1))
+    data = Dataset(PLANE, [1.0], a, b)
+    data.add(np.pad(points[keep], [(0, 0), (0, 1)])[:, None], weights[keep])
+    return data
+
+
+def test_lbfgs_finds_the_exact_committor(exact):
+    fit = train(well_dataset(exact))
+    assert exact.k_of(fit.committor) == pytest.approx(exact.k, rel=0.02)
+    z = fit.committor.z([[[-1, 0.3, 0]], [[1, 0.3, 0]]])
+    assert -5.5 < z[0] < -2 and 2 < z[1] < 5.5
+
+
+def test_a_gap_in_the_data_does_not_make_the_committor_collapse(exact):
+    fit = train(well_dataset(exact, gap=0.25))
+    assert exact.k_of(fit.committor) < 5 * exact.k
+
+
+def test_adam_lowers_k_and_keeps_the_states_apart(exact):
+    settings = TrainingSettings(
+        optimizer="adam", steps=600, learning_rate=0.01, alpha=1, hidden=(8,)
+    )
+    fit = train(well_dataset(exact), settings)
+    assert fit.k < 0.5 * fit.k_before and fit.boundary < 1e-3
+
+
+def test_the_result_does_not_depend_on_the_number_of_threads(exact, monkeypatch):
+    networks = []
+    for cores in (1, 3):
+        monkeypatch.setattr(trainer, "usable_cores", lambda cores=cores: cores)
+        networks.append(
+            train(well_dataset(exact), TrainingSettings(steps=5)).committor.network.arrays()
+        )
+    np.testing.assert_equal(*networks)
+
+
+def cloud(center, frames, seed):
+    return np.array(center) + 0.1 * np.random.default_rng(seed).normal(size=(frames, 2))
+
+
+def test_the_core_leaves_out_intermediates_and_all_that_follows_an_escape():
+    a = np.concatenate([cloud([-1, 0], 600, 0), cloud([1, 0], 300, 1), cloud([-1, 0], 100, 2)])
+    b = np.concatenate([cloud([1, 0], 300, 3), cloud([0.2, 0.5], 600, 4), cloud([1, 0], 100, 5)])
+    labels = find_cores({"A0": a, "B0": b}, 0.5)
+    assert 590 <= labels["A0"].stayed <= 600 and labels["B0"].stayed == 1000
+    assert np.abs(a[labels["A0"].core] - [-1, 0]).max() < 0.2
+    assert np.abs(b[labels["B0"].core] - [1, 0]).max() < 0.2
+    assert len(labels["B0"].core) > 150
+
+
+def test_one_cloud_is_not_taken_for_two_states():
+    with pytest.raises(StatesOverlap):
+        find_cores({"A0": cloud([0, 0], 500, 0), "B0": cloud([0.02, 0], 500, 1)}, 0.5)
