@@ -2,13 +2,28 @@
 
 import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from . import __version__
 from .errors import CommittorError, Interrupted
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 0 or more")
+    return int(text)
+
+
+def _positive(kind: type) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        if not 0 < (value := kind(text)) < float("inf"):
+            raise argparse.ArgumentTypeError(f"{text!r} is not greater than 0")
+        return value
+
+    return number
 
 
 def _system_options(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +62,13 @@ def _override_options(parser: argparse.ArgumentParser) -> None:
 
 def _worker_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--workers", type=int, default=1, metavar="N", help="run walkers in N local processes")
+    add(
+        "--workers",
+        type=_positive(int),
+        default=1,
+        metavar="N",
+        help="run walkers in N local processes",
+    )
     add("--scheduler", metavar="ADDRESS", help="run walkers on this Dask cluster")
 
 
@@ -80,6 +101,86 @@ def build_parser() -> argparse.ArgumentParser:
         _folder_options,
         _override_options,
         _worker_options,
+    )
+    command("status", "say how far a run has got")(
+        "folder", type=Path, metavar="DIR", help="a run folder"
+    )
+
+    add = command(
+        "analyze",
+        "mechanism, rates, a shooting test and the report",
+        _folder_options,
+        _worker_options,
+    )
+    add(
+        "--variable",
+        action="append",
+        default=[],
+        metavar="NAME=DEFINITION",
+        help="a further variable to plot along",
+    )
+    add(
+        "--surface",
+        action="append",
+        default=[],
+        nargs=2,
+        metavar=("X", "Y"),
+        help="draw this 2D surface",
+    )
+    add(
+        "--replicas",
+        nargs="+",
+        default=[],
+        type=Path,
+        metavar="DIR",
+        help="runs with other seeds, for ΔF against time",
+    )
+    add("--rank", type=Path, metavar="FILE", help="rank the sets of descriptors in this YAML file")
+    add("--shots", type=_count, metavar="N", help="pairs of shots for the rates (0 for none)")
+    add("--test-frames", type=_count, metavar="N", help="frames in the shooting test (0 for none)")
+    add("--test-shots", type=_positive(int), metavar="N", help="shots from each of those frames")
+    add("--platform", metavar="NAME", help="the platform for the shots (default: that of the run)")
+
+    command("check", "build the system and say what a run would do", _system_options)
+    add = command("benchmark", "time plain MD and each carrier on this computer", _system_options)
+    add("--seconds", type=_positive(float), default=3.0, help="how long to time each (default 3)")
+
+    add = command("fetch", "download the input files of a published system")
+    add("name", metavar="NAME", help="chignolin or calixarene")
+    add("--output", type=Path, metavar="DIR", help="where to put them (default: NAME_inputs)")
+    add("--origin", metavar="URL", help="a mirror of the authors' repository")
+
+    add = command("export", "write the committor and the frames for PLUMED", _folder_options)
+    add("--output", type=Path, metavar="DIR", help="a new folder (default: DIR/plumed)")
+
+    add = command(
+        "train", "fit a committor to existing trajectories or COLVAR files", _system_options
+    )
+    files: dict[str, Any] = {"nargs": "+", "type": Path, "metavar": "FILE"}
+    add("--a", required=True, help="unbiased runs in state A", **files)
+    add("--b", required=True, help="unbiased runs in state B", **files)
+    add("--biased", required=True, help="biased runs", **files)
+    add("--bias-files", help="the COLVAR file of each biased trajectory", **files)
+    add(
+        "--bias",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="the columns that add up to the bias",
+    )
+    add(
+        "--columns",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="the descriptors' columns (default: d1 d2 ...)",
+    )
+    add(
+        "--output",
+        required=True,
+        type=Path,
+        metavar="FILE",
+        help="the model to write, such as model.npz",
     )
     return parser
 

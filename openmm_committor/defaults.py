@@ -25,7 +25,8 @@ _STEPS = {
     "sampling.checkpoint_interval": (250_000, 100_000, 50_000),
 }
 _BARRIER = (20.0, 14.0, 14.0)  # kT
-_STRENGTH = (0.6, 0.8, 0.6)  # kT
+# In kT. The paper's 1 crosses no more often, and halves the effective frames in the basins.
+_STRENGTH = 0.6
 _DELTA_F_ERROR = (0.07, 0.12, 0.3)  # kT
 _LONGEST = (6, 3, 4)  # times sampling.time
 _UNBIASED_FRAMES = 1000
@@ -87,7 +88,7 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
     unbiased = settings.steps(settings.sampling.unbiased_time)
     default("sampling.unbiased_interval", max(1, unbiased // _UNBIASED_FRAMES) * step)
     default("sampling.max_time", _LONGEST[size] * time)
-    default("bias.kolmogorov.strength", _STRENGTH[size] * kt)
+    default("bias.kolmogorov.strength", _STRENGTH * kt)
     if opes.variables:
         barrier = default("bias.opes.barrier", min(_BARRIER[size] * kt, opes.max_barrier or np.inf))
         default("bias.opes.max_barrier", 2 * barrier)
@@ -97,7 +98,7 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
     if not training.initial_model:
         hidden = default("training.hidden", hidden)
     parameters = sum(np.multiply([descriptors, *hidden], [*hidden, 1]))
-    default("training.max_frames", int(max(20_000, _FRAMES_PER_PARAMETER * parameters)))
+    default("training.max_frames", int(max(36_000, _FRAMES_PER_PARAMETER * parameters)))
     default("convergence.delta_f_error", _DELTA_F_ERROR[size] * kt)
     fewest = 1 if training.optimizer == "none" else 3
     default("convergence.min_iterations", min(fewest, settings.convergence.max_iterations))

@@ -38,6 +38,16 @@ class Cores:
     positions: Array
     boxes: Array | None
     stayed: dict[str, int]  # for each walker, the frames before it left its state
+    members: dict[str, Array]  # for each walker, the numbers of its frames in the core
+
+    def frames(self, state: str, stage: Stage, atoms: Array) -> Frames:
+        """The frames of one core, read from the unbiased trajectories."""
+        runs = (
+            (stage.read(name, atoms), core)
+            for name, core in self.members.items()
+            if name[0] == state
+        )
+        return Frames.join([frames[core] for frames, core in runs if frames])
 
     def dataset(self, problem: Problem) -> Dataset:
         return Dataset(
@@ -58,7 +68,7 @@ class Cores:
         return float(np.clip(a, -3.0, -0.5)), float(np.clip(b, 0.5, 3.0))
 
     def save(self, path: Path) -> None:
-        arrays = {"a": self.a, "b": self.b, "positions": self.positions}
+        arrays = {"a": self.a, "b": self.b, "positions": self.positions} | self.members
         write_arrays(
             path,
             {"stayed": self.stayed},
@@ -68,8 +78,14 @@ class Cores:
     @classmethod
     def load(cls, path: Path) -> "Cores":
         header, arrays = read_arrays(path)
+        members = {name: arrays[name] for name in header["stayed"]}
         return cls(
-            arrays["a"], arrays["b"], arrays["positions"], arrays.get("boxes"), header["stayed"]
+            arrays["a"],
+            arrays["b"],
+            arrays["positions"],
+            arrays.get("boxes"),
+            header["stayed"],
+            members,
         )
 
 
@@ -127,7 +143,8 @@ def label_states(problem: Problem, stage: Stage) -> Cores:
             sum(len(values[n]) for n in own),
         )
     stayed_by_name = {name: each.stayed for name, each in labels.items()}
-    return Cores(cores["A"], cores["B"], both.positions, both.boxes, stayed_by_name)
+    members = {name: each.core for name, each in labels.items()}
+    return Cores(cores["A"], cores["B"], both.positions, both.boxes, stayed_by_name, members)
 
 
 def _explain_overlap(starts: Array, runs: dict[str, Array], error: Exception) -> CommittorError:

@@ -13,8 +13,10 @@ from .config import Source, load_source, located
 from .console import Display, logging_to
 from .defaults import log_choices
 from .errors import CommittorError, Interrupted
+from .kinetics import Shooter
 from .prepare import named_files, prepare
 from .problem import Problem
+from .reporting import Request, make_report
 from .results import Run
 from .resuming import adopt
 from .schedule import judge
@@ -97,8 +99,15 @@ def launch(
                 with _stop_on_signals() as stop:
                     team = Walkers(problem, folder, hardware, executor, display, stop)
                     Workflow(problem, folder, team, display).run()
-                result = Run(folder, problem)
+                result, report = Run(folder, problem), folder.path / "report.html"
+                if "shot_pairs" not in result.summary["rates"] or not report.exists():
+                    make_report(
+                        Shooter(result, hardware, executor, display),
+                        Request(quick=True),
+                        locked=True,
+                    )
     display.result(result.summary)
+    display.say(f"Report: {report}")
     return result
 
 

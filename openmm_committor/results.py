@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .analysis.free_energy import Surface, free_energy_surface
+from .analysis.free_energy import Course, Surface, delta_f_over_time, free_energy_surface
+from .analysis.weights import kolmogorov_weights
 from .arrays import Array
 from .config import parse_section
 from .descriptors import Descriptors
 from .ensemble import Ensemble, Walk, for_estimates, read_walks
 from .errors import CommittorError
 from .labelling import Cores
-from .model import Committor, Network, q_of_z
+from .model import Committor, Network, dq_dz, q_of_z
 from .problem import Problem
 from .settings.document import parse
 from .settings.fields import suggest
@@ -24,6 +25,7 @@ from .simulation.molecules import make_whole
 from .storage.files import read_arrays
 from .storage.folder import RunFolder, Stage
 from .summary import summarize
+from .training.metric import mobility_of, squared_gradient
 
 
 def load(path: str | PathLike[str], trust: bool = False) -> "Run":
@@ -93,6 +95,40 @@ class Run:
         if not self._walks:
             raise CommittorError(f"{self.path} holds no biased frames yet")
         return for_estimates(self._walks, self._problem)
+
+    @cached_property
+    def _squared_z_gradients(self) -> Array:
+        descriptors = self.model.descriptors
+        mobility = mobility_of(descriptors, self._problem.masses)
+        return self.ensemble.each(
+            lambda f: squared_gradient(self.model, mobility, f.positions, f.boxes),
+            descriptors.atoms,
+        )
+
+    @cached_property
+    def kolmogorov_weights(self) -> Array:
+        """The weight of each frame of `ensemble` in the transition state ensemble."""
+        ensemble = self.ensemble
+        return kolmogorov_weights(
+            ensemble.weights, dq_dz(ensemble.z) ** 2 * self._squared_z_gradients
+        )
+
+    def delta_f_over_time(self) -> Course:
+        """ΔF against the biased time simulated so far, summed over walkers and iterations."""
+        ensemble = self.ensemble
+        if not ensemble.crossed:
+            raise CommittorError(
+                f"no walker of {self.path} has made a round trip, so there is no ΔF"
+            )
+        walkers, times = 2 * self._problem.settings.sampling.walkers, []
+        for walk in ensemble.walks:
+            earlier = sum(
+                other.time[-1] for other in self._walks if other.iteration < walk.iteration
+            )
+            times.append(earlier + walkers * walk.time)
+        return delta_f_over_time(
+            np.concatenate(times), ensemble.q, ensemble.weights, ensemble.kt, ensemble.blocks
+        )
 
     def _variable(self, name: str | Descriptors) -> tuple[Descriptors, int]:
         problem = self._problem

@@ -17,6 +17,8 @@ from .storage.checkpoint import Checkpoint, WalkerState
 from .storage.folder import RunFolder, Stage
 from .storage.trajectory import topology_to_json
 
+_MINIMIZER_STEPS = 300
+
 
 @dataclass(frozen=True)
 class Walkers:
@@ -43,7 +45,7 @@ class Walkers:
             state: replace(
                 problem.plain_job(self.hardware, state),
                 interval=settings.steps(settings.sampling.unbiased_interval),
-                minimize=bool(settings.system.minimize),
+                minimize=_MINIMIZER_STEPS if settings.system.minimize else 0,
                 equilibration=equilibration,
             )
             for state in "AB"

@@ -93,3 +93,9 @@ def alanine_run(tmp_path_factory):
         openmm_committor.run("alanine.yaml", folder, overrides=QUICK_ALANINE, quiet=True)
 
     return _shared_run(tmp_path_factory, "alanine", make)
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Skip the report, which takes longer than a tiny run."""
+    monkeypatch.setattr("openmm_committor.launch.make_report", lambda *arguments, **options: None)

@@ -56,6 +56,34 @@ def delta_f(
     return Estimate(kt * value, kt * error)
 
 
+class Course(NamedTuple):
+    time: Array
+    value: Array
+    error: Array
+
+
+def delta_f_over_time(
+    time: Array,
+    q: Array,
+    weights: Array,
+    kt: float = 1.0,
+    blocks: Array | None = None,
+    points: int = 30,
+) -> Course:
+    """ΔF from the frames up to each of some times."""
+    times, number = np.linspace(time.min(), time.max(), points + 1)[1:], _by_block(blocks, len(q))
+    parts = (time <= until for until in times)
+    estimates = np.array([delta_f(q[part], weights[part], kt, number[part]) for part in parts])
+    return Course(times, *np.where(np.isfinite(estimates), estimates, np.nan).T)
+
+
+def combine_replicas(courses: Sequence[Course]) -> Course:
+    """The mean and the standard deviation of independent runs. One that has ended holds its value."""
+    times = np.linspace(max(c.time[0] for c in courses), max(c.time[-1] for c in courses), 30)
+    values = np.array([np.interp(times, course.time, course.value) for course in courses])
+    return Course(times, values.mean(axis=0), values.std(axis=0, ddof=1))
+
+
 class Surface(NamedTuple):
     """A free energy on a grid, 0 at its lowest and NaN where there are no frames."""
 

@@ -33,6 +33,16 @@ def kolmogorov_weights(weights: Array, squared_gradients: Array) -> Array:
     return product / product.sum()
 
 
+def draw(weights: Array, count: int, seed: int = 0, distinct: bool = False) -> Array:
+    """The numbers of `count` frames drawn by weight, in random order."""
+    rng = np.random.default_rng(seed)
+    if distinct:
+        possible = np.flatnonzero(weights > 0)
+        keys = np.log(weights[possible]) + rng.gumbel(size=len(possible))
+        return rng.permutation(possible[np.argsort(-keys)[:count]])
+    return rng.choice(len(weights), count, p=weights / weights.sum())
+
+
 def count_transitions(z: Array, levels: tuple[float, float] = (-2.0, 2.0)) -> int:
     """How often z goes all the way from one of the two levels to the other."""
     sides = np.sign(z[(z <= levels[0]) | (z >= levels[1])] - np.mean(levels))

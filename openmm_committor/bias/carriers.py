@@ -1,9 +1,11 @@
 """The OpenMM forces that carry the bias."""
 
 import os
+import re
 import tempfile
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -14,6 +16,7 @@ from torch import Tensor
 
 from ..arrays import Array
 from ..descriptors.custom import quiet_torchscript
+from ..descriptors.geometry import constant
 from ..errors import CommittorError
 from .kernel import CompiledBias
 from .module import BiasModule, EagerBias
@@ -25,8 +28,8 @@ CARRIERS = ("compiled", "torch", "torchforce")
 
 
 @cache
-def torchforce_problem() -> str | None:
-    """Why openmm-torch cannot be used, or None if it can."""
+def torchforce_problem(platform: str = "Reference") -> str | None:
+    """Why openmm-torch cannot be used on this platform, or None if it can."""
     try:
         import openmmtorch  # noqa: F401
     except (ImportError, OSError) as error:
@@ -34,13 +37,24 @@ def torchforce_problem() -> str | None:
             f"the openmm-torch plugin does not load ({error}). Install the extra "
             "`[torchforce]`, which needs torch 2.9, or use --force compiled"
         )
-    return None
+    # OpenMM tries its plugins when it is imported. This one fails unless torch came first.
+    name = "OpenMMTorch" + ("Reference" if platform == "CPU" else platform)
+    with suppress(openmm.OpenMMException):
+        for failure in openmm.Platform.getPluginLoadFailures():
+            if found := re.match(rf"Error loading library (.*?{name}\.\w+)", failure):
+                openmm.Platform.loadPluginLibrary(found[1])
+        if openmm.Platform.getPlatformByName(platform).supportsKernels(["CalcTorchForce"]):
+            return None
+    return (
+        f"this build of openmm-torch has no working plugin for the {platform} platform. "
+        "Install one that has, or use --force compiled"
+    )
 
 
 def choose_carrier(asked: str, platform: str, compilable: bool) -> str:
     """Settle `auto`, and refuse a carrier that cannot work."""
     if asked == "auto":
-        if platform == "CUDA" and torchforce_problem() is None:
+        if platform == "CUDA" and torchforce_problem(platform) is None:
             return "torchforce"
         return "compiled" if compilable else "torch"
     if asked not in CARRIERS:
@@ -56,7 +70,7 @@ def choose_carrier(asked: str, platform: str, compilable: bool) -> str:
                 f"openmm-torch does not work on the {platform} platform with this OpenMM: "
                 "use --force compiled"
             )
-        if problem := torchforce_problem():
+        if problem := torchforce_problem(platform):
             raise CommittorError(problem)
     return asked
 
@@ -99,7 +113,7 @@ class _PeriodicAdapter(torch.nn.Module):
         self.register_buffer("no_box", torch.zeros(3, 3, dtype=torch.float64))
 
     def run(self, positions: Tensor, box: Tensor) -> tuple[Tensor, Tensor]:
-        positions = positions.detach()
+        positions = constant(positions)
         chosen = positions.index_select(0, self.atoms).to(self.no_box.dtype)
         reading, forces = self.bias(chosen, box.to(self.no_box.dtype))
         energy = positions.new_full((), reading[1] + reading[2] + reading[3])

@@ -14,10 +14,18 @@ from torch import Tensor
 from ..arrays import Array
 from ..descriptors import Distances
 from ..descriptors.collection import DescriptorModule
-from ..descriptors.geometry import Edges
+from ..descriptors.geometry import Edges, constant
 from ..descriptors.points import inverse_masses
 from ..model import STEEPNESS, Network
 from .terms import Reading, Terms
+
+
+def _vector(numbers: list[float], like: Tensor) -> Tensor:
+    """In TorchScript, `torch.tensor` would round the numbers to float32 on the way."""
+    vector = torch.empty([len(numbers)], dtype=torch.float64)
+    for i, number in enumerate(numbers):
+        vector[i].fill_(number)
+    return vector.to(like.device, like.dtype)
 
 
 class _Energy(torch.nn.Module):
@@ -69,7 +77,7 @@ class _Energy(torch.nn.Module):
         count = int(header[0])
         offsets = s - table.as_strided([count, d], [width, 1], width)
         if self.periodic:
-            periods = torch.tensor(self.periods, dtype=torch.float64)
+            periods = _vector(self.periods, s)
             offsets = offsets - periods * torch.round(offsets / periods.clamp(min=1e-30))
         inverse = table.as_strided([count, d], [width, 1], width + d)
         scaled = offsets * inverse
@@ -223,7 +231,7 @@ class BiasModule(torch.nn.Module):
 
     def _terms(self, values: Tensor, z: Tensor, g2: Tensor) -> tuple[list[float], list[float]]:
         variables = z if self.only_z else torch.cat([values, z]).index_select(0, self.columns)
-        return self.energy(torch.cat([z, g2, variables]).detach().to("cpu", torch.float64))
+        return self.energy(constant(torch.cat([z, g2, variables])).to("cpu", torch.float64))
 
     def _by_descriptors(self, values: Tensor) -> tuple[list[float], Tensor]:
         """The reading, and ∂V/∂descriptors."""
@@ -233,7 +241,7 @@ class BiasModule(torch.nn.Module):
         by_values = self.network.curvature(g, saved) * (-4.0 * slopes[1])  # type: ignore[operator]
         if self.only_z:
             return reading, torch.add(by_values, g, alpha=slopes[0] + slopes[2])
-        direct = torch.tensor(slopes, dtype=g.dtype, device=g.device)[2:]
+        direct = _vector(slopes, g)[2:]
         direct = g.new_zeros([len(g) + 1]).index_add_(0, self.columns, direct)
         return reading, by_values + direct[:-1] + g * (direct[-1] + slopes[0])
 
@@ -247,12 +255,12 @@ class BiasModule(torch.nn.Module):
         g2 = torch.dot(self.mobility, g.square().sum(-1)).unsqueeze(0)
         reading, slopes = self._terms(values, z, g2)
         inputs = torch.cat([z, g2, torch.cat([values, z]).index_select(0, self.columns)])
-        change = torch.dot(inputs, torch.tensor(slopes, dtype=g.dtype, device=g.device))
+        change = torch.dot(inputs, _vector(slopes, g))
         return reading, -_gradient(change, positions, False)[0]
 
     def forward(self, positions: Tensor, box: Tensor) -> tuple[list[float], Tensor]:
         """The fields of a `Reading` in a flat list, and the forces."""
-        positions, box = positions.detach().unsqueeze(0), box.detach().unsqueeze(0)
+        positions, box = constant(positions).unsqueeze(0), constant(box).unsqueeze(0)
         if self.only_distances:
             vectors = self.edges(positions, box)[0]
             lengths = torch.linalg.vector_norm(vectors, 2, 1)
@@ -262,7 +270,7 @@ class BiasModule(torch.nn.Module):
             reading, forces = self._by_coordinates(positions.requires_grad_(True), box)
         else:
             values = self.descriptors(positions.requires_grad_(True), box)[0]
-            reading, slopes = self._by_descriptors(values.detach())
+            reading, slopes = self._by_descriptors(constant(values))
             forces = -_gradient(torch.dot(values, slopes), positions, False)[0]
         return reading, forces
 

@@ -7,11 +7,12 @@ import openmm
 
 from ..arrays import Array
 
-POSITIONS = openmm.State.Positions
+POSITIONS, VELOCITIES = openmm.State.Positions, openmm.State.Velocities
 
 
 def _public_vector(state: openmm.State, kind: int, out: Array) -> None:
-    out[:] = state.getPositions(asNumpy=True).value_in_unit(openmm.unit.nanometer)
+    getter = state.getPositions if kind == POSITIONS else state.getVelocities
+    out[:] = getter(asNumpy=True).value_in_unit_system(openmm.unit.md_unit_system)
 
 
 def _public_box(state: openmm.State) -> Any:

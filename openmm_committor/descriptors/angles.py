@@ -34,6 +34,9 @@ class Angles(Kind):
     def points(self) -> Iterable[Point]:
         return (point for triple in self.triples for point in triple)
 
+    def points_of_values(self) -> Iterable[Iterable[Point]]:
+        return self.triples
+
     def labels(self, name: Namer) -> list[str]:
         return [f"angle({'–'.join(map(name, triple))})" for triple in self.triples]
 

@@ -98,9 +98,15 @@ class Index:
 class Kind(ABC):
     """One or more descriptors of the same kind."""
 
+    type: str
+
     @abstractmethod
     def points(self) -> Iterable[Point]:
         """Every point that the values depend on."""
+
+    def points_of_values(self) -> Iterable[Iterable[Point]]:
+        """The points that each value depends on."""
+        return [tuple(self.points())] * self.size
 
     @abstractmethod
     def labels(self, name: Namer) -> list[str]:

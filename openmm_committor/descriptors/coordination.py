@@ -47,6 +47,9 @@ class Coordination(Kind):
     def points(self) -> Iterable[Point]:
         return (*self.sites, *self.neighbors)
 
+    def points_of_values(self) -> Iterable[Iterable[Point]]:
+        return [(site, *self.neighbors) for site in self.sites]
+
     def labels(self, name: Namer) -> list[str]:
         return [f"coordination({name(site)})" for site in self.sites]
 

@@ -38,6 +38,9 @@ class Distances(Kind):
     def points(self) -> Iterable[Point]:
         return (point for pair in self.pairs for point in pair)
 
+    def points_of_values(self) -> Iterable[Iterable[Point]]:
+        return self.pairs
+
     def labels(self, name: Namer) -> list[str]:
         return [f"{name(i)}–{name(j)}" for i, j in self.pairs]
 

@@ -90,11 +90,16 @@ def edge(points: Array, box: Array, edges: Array, e: int) -> Vector:
     return d
 
 
+def constant(x: Tensor) -> Tensor:
+    """`x` cut off from autograd. TorchForce freezes its module, and freezing deletes `detach`."""
+    return x.data
+
+
 def near_images(d: Tensor, box: Tensor) -> Tensor:
     """`near_image` for vectors (frames, n, 3) and boxes (frames, 3, 3)."""
     for k in [2, 1, 0]:
         side = box[:, k].unsqueeze(1)
-        d = d - side * torch.round(d[..., k] / side[..., k]).detach().unsqueeze(-1)
+        d = d - side * torch.round(d[..., k] / side[..., k]).unsqueeze(-1)
     return d
 
 
@@ -120,7 +125,7 @@ class Edges(torch.nn.Module):
     def forward(self, points: Tensor, box: Tensor) -> Tensor:
         d = points.index_select(1, self.head) - points.index_select(1, self.tail)
         if self.any_wrap:
-            d = d + self._shift(d.detach(), box) * self.wrap
+            d = d + self._shift(constant(d), box) * self.wrap
         return d
 
     def _shift(self, d: Tensor, box: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from .geometry import (
     Vector,
     add_to_row,
     combine,
+    constant,
     cross,
     difference,
     dot,
@@ -159,7 +160,7 @@ def best_rotation(overlap: Tensor) -> Tensor:
     The derivative of an SVD is singular for a symmetric host. So the SVD only finds the optimum,
     and two Newton steps from there, which move nothing, carry the derivatives.
     """
-    u, _, vt = torch.linalg.svd(overlap.detach())
+    u, _, vt = torch.linalg.svd(constant(overlap))
     flip = torch.linalg.det(u @ vt).reshape(-1, 1, 1)
     rotation = torch.cat([u[..., :2], u[..., 2:] * flip], -1) @ vt
     eye = torch.eye(3, dtype=overlap.dtype, device=overlap.device).expand_as(overlap)

@@ -42,6 +42,9 @@ class Torsions(Kind):
     def points(self) -> Iterable[Point]:
         return (point for quadruple in self.quadruples for point in quadruple)
 
+    def points_of_values(self) -> Iterable[Iterable[Point]]:
+        return [four for four in self.quadruples for _ in range(1 if self.as_angle else 2)]
+
     def labels(self, name: Namer) -> list[str]:
         forms = ["torsion"] if self.as_angle else ["sin", "cos"]
         return [f"{f}({'–'.join(map(name, four))})" for four in self.quadruples for f in forms]

@@ -1,7 +1,9 @@
 """From the `system` and `states` sections to an OpenMM `System` and two starting points."""
 
 import logging
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -148,19 +150,22 @@ def _read_topology(source: Source, first: Structure) -> tuple[Any, app.Topology,
             return app.ForceField(*files), first.topology, str(first.path)
     path = source.locate(getattr(settings, settings.source), key)
     box = None if first.box is None else [openmm.Vec3(*side) for side in first.box] * unit.nanometer
-    with reading(path, key), clean_copy(path) as copy:
+    with reading(path, key), ExitStack() as copies:
+        copy = copies.enter_context(clean_copy(path))
         if settings.gromacs:
             extra = settings.include_dir and str(
                 source.locate(settings.include_dir, "system.include_dir")
             )
-            maker = app.GromacsTopFile(str(path), periodicBoxVectors=box, includeDir=extra)
+            maker = app.GromacsTopFile(copy, periodicBoxVectors=box, includeDir=extra)
         elif settings.amber:
             maker = app.AmberPrmtopFile(copy, periodicBoxVectors=box)
         else:
             maker = app.CharmmPsfFile(copy, periodicBoxVectors=box)
             files = [str(source.locate(n, "system.parameters")) for n in settings.parameters or ()]
             with reading(", ".join(files), "system.parameters"):
-                maker.parameters = app.CharmmParameterSet(*files)
+                maker.parameters = app.CharmmParameterSet(
+                    *(copies.enter_context(clean_copy(Path(f))) for f in files)
+                )
     return maker, maker.topology, str(path)
 
 

@@ -29,7 +29,7 @@ class Job:
     variables: tuple[Variable, ...] = ()
     interval: int = 0
     stored_atoms: Array | None = None
-    minimize: bool = False
+    minimize: int = 0  # the most steps of the minimiser
     equilibration: int = 0
 
 
@@ -81,3 +81,15 @@ class Engine:
             self.context.setPeriodicBoxVectors(*box)
         self.context.setPositions(np.asarray(positions, float))
         self.context.computeVirtualSites()
+
+    def minimize(self, steps: int) -> None:
+        context = self.context
+        if self.job.hardware.name == "OpenCL":  # where the minimiser crashes some drivers
+            context = Hardware("CPU", "compiled").context(
+                self.system, openmm.VerletIntegrator(0.001)
+            )
+            start = self.context.getState(positions=True)
+            context.setPeriodicBoxVectors(*start.getPeriodicBoxVectors())
+            context.setPositions(start.getPositions())
+        openmm.LocalEnergyMinimizer.minimize(context, 10.0, steps)
+        self.context.setPositions(context.getState(positions=True).getPositions())

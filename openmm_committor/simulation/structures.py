@@ -1,6 +1,7 @@
 """Reading structure files, and checking them against each other and against a topology."""
 
 import io
+import re
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -50,10 +51,16 @@ def reading(path: Path | str, key: str) -> Iterator[None]:
 
 @contextmanager
 def clean_copy(path: Path) -> Iterator[str]:
-    """The file as plain ASCII, for readers that take only a name."""
+    """The file in the default encoding, for readers that take only a name."""
+
+    def include(match: re.Match[str]) -> str:  # GROMACS looks beside the original
+        beside = path.resolve().parent / match[1]
+        return f'#include "{beside}"' if beside.exists() else match[0]
+
+    text = re.sub(r'#include\s+"([^"\n]+)"', include, read_text(path, MAX_MEGABYTES))
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / f"copy{path.suffix.lower()}"
-        copy.write_text(read_text(path, MAX_MEGABYTES).rstrip() + "\n", "ascii", "replace")
+        copy.write_text(text.rstrip() + "\n", errors="replace")
         yield str(copy)
 
 

@@ -14,9 +14,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import openmm
-from openmm import unit
 
+from ..arrays import Array
 from ..bias import BiasReporter
+from ..bias.states import VELOCITIES, copy_vector
 from ..errors import UnstableError
 from ..settings.units import GAS_CONSTANT
 from ..storage.checkpoint import WalkerState
@@ -24,11 +25,10 @@ from ..storage.trajectory import Frames
 from .engine import Engine, Job, seed_of
 from .structures import nanometers
 
-_MINIMIZER_STEPS = 300
 _BAROSTAT_STRETCH = 250
 
 # Reference has one random generator for the whole process, so one walker runs at a time in it.
-_lock = threading.Lock()
+PROCESS_LOCK = threading.Lock()
 _engines: dict[str, Engine] = {}
 _slot = 0
 
@@ -71,7 +71,7 @@ class Task:
 
 
 def advance(task: Task) -> tuple[WalkerState, Frames | None]:
-    with _lock:
+    with PROCESS_LOCK:
         engine = task.parcel.engine()
         try:
             return _advance(engine, task)
@@ -94,7 +94,7 @@ def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
         engine.opes.restore(state.opes)
     _enter(engine, state, signature)
 
-    context, step = engine.context, state.step
+    context, step, velocities = engine.context, state.step, np.empty((len(engine.masses), 3))
     reporter = BiasReporter(
         engine.bias if job.committor or engine.opes else None, job.interval, job.stored_atoms
     )
@@ -110,15 +110,21 @@ def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
         engine.integrator.step(steps)
         step += steps
         if step == due and step > job.equilibration:
-            reporter.observe(
-                step, context.getState(positions=True, enforcePeriodicBox=engine.periodic)
+            framed = bool(job.interval) and step % job.interval == 0
+            now = context.getState(
+                positions=True, velocities=framed, enforcePeriodicBox=engine.periodic
             )
+            reporter.observe(step, now)
+            if framed:
+                copy_vector(now, VELOCITIES, velocities)
+                _check_temperature(engine, velocities, step)
         if time.monotonic() > deadline:
             break
 
     final = context.getState(positions=True, velocities=True)
-    velocities = final.getVelocities(asNumpy=True).value_in_unit(unit.nanometer / unit.picosecond)
-    _check_temperature(engine, velocities, step)
+    copy_vector(final, VELOCITIES, velocities)
+    if not np.isfinite(velocities).all():
+        raise UnstableError(f"the velocities became NaN by step {step}")
     positions = nanometers(final.getPositions(asNumpy=True))
     box = nanometers(final.getPeriodicBoxVectors(asNumpy=True)) if engine.periodic else None
     state = replace(
@@ -158,15 +164,16 @@ def _enter(engine: Engine, state: WalkerState, signature: str) -> None:
         return
     engine.context.applyConstraints(1e-6)
     if engine.job.minimize:
-        openmm.LocalEnergyMinimizer.minimize(engine.context, 10.0, _MINIMIZER_STEPS)
+        engine.minimize(engine.job.minimize)
     engine.context.setVelocitiesToTemperature(engine.job.temperature, seed)
 
 
-def _check_temperature(engine: Engine, velocities: np.ndarray, step: int) -> None:
+def _check_temperature(engine: Engine, velocities: Array, step: int) -> None:
+    """Forces too steep for the time step heat the system, and spoil weights, well before a NaN."""
     freedoms = 3 * len(engine.masses)
-    heat = (
-        engine.masses @ np.square(velocities).sum(axis=1) / (GAS_CONSTANT * engine.job.temperature)
+    heat = (engine.masses @ (velocities * velocities)).sum() / (
+        GAS_CONSTANT * engine.job.temperature
     )
-    if not heat < 5 * freedoms + 200:
+    if not heat < 2 * freedoms + 80:  # which thermal motion never reaches
         how = "NaN" if math.isnan(heat) else f"{heat / freedoms:.2g} times too hot"
         raise UnstableError(f"the velocities became {how} by step {step}")

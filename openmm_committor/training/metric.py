@@ -17,6 +17,7 @@ from ..descriptors.collection import Derivatives
 from ..descriptors.geometry import add_to_row, difference, dot, row
 from ..descriptors.points import inverse_masses
 from ..jit import kernel_with_arrays
+from ..model import Committor
 
 
 def mobility_of(descriptors: Descriptors, masses: Array) -> Any:
@@ -93,6 +94,20 @@ def make_metric(derivatives: Derivatives, mobility: Any, scale: Array, dtype: An
     return DenseMetric(
         np.stack([sparse(np.tile(e, (frames, 1))) for e in np.eye(size, dtype=dtype)], 1)
     )
+
+
+def squared_gradient(
+    committor: Committor, mobility: Any, positions: Array, boxes: Array | None
+) -> Array:
+    """|∇z|² in mass-weighted coordinates, for positions of the descriptors' atoms."""
+    results, step = [], max(1, 100_000 // len(committor.descriptors.atoms))
+    for at in range(0, len(positions), step):
+        box = None if boxes is None else boxes[at : at + step]
+        values, *entries = committor.descriptors.derivatives(positions[at : at + step], box)
+        g = committor.network.gradient(values)
+        metric = SparseMetric(entries[0], entries[1], entries[2], mobility)
+        results.append(np.einsum("fi,fi->f", g, metric(g)))
+    return np.concatenate(results)
 
 
 def identity_metric(frames: int, scale: Array, dtype: Any) -> Metric:

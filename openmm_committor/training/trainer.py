@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -32,6 +32,7 @@ _ALPHA_OVER_K = 1e4
 _CLASSIFIER_DECAY = 1e-3
 # With fewer effective frames than this behind K, the step of q is hiding in a gap in the data.
 _FEWEST_EFFECTIVE = 100
+_COLLAPSED = 5
 _NOISE = 0.002  # a rise in held-out K that is no sign of overfitting
 
 
@@ -110,6 +111,11 @@ def train(
             if not only_classify:
                 theta, alpha, chosen = _search(loss, theta, settings, regularization, tick)
         fitted, held_out = loss.measure(theta, data.fitted), loss.measure(theta, data.held_out)
+    if start and chosen and fitted.effective_size < _COLLAPSED:
+        log.warning("The committor has collapsed onto a few frames: training afresh")
+        afresh = settings.model_copy(update={"hidden": tuple(network.sizes[1:-1])})
+        fit = train(data, afresh, None, seed, stop=stop, progress=progress)
+        return replace(fit, k_before=before * data.held_out_balance)
     trained = (
         start
         if start and settings.optimizer == "none"

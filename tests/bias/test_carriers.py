@@ -133,9 +133,16 @@ def test_a_frame_holds_the_bias_that_acted_on_it(carrier, tmp_path):
     np.testing.assert_allclose(trajectory.time, 0.02 * np.arange(1, 21), rtol=1e-6)
 
 
-@pytest.mark.parametrize("platform", ["CPU", pytest.param("OpenCL", marks=pytest.mark.opencl)])
-def test_other_platforms_feel_the_same_bias(platform):
-    context, bias, _ = biased("compiled", extras=True, platform=platform)
+@pytest.mark.parametrize(
+    ("platform", "carrier"),
+    [
+        ("CPU", "compiled"),
+        pytest.param("CPU", "torchforce", marks=pytest.mark.torchforce),
+        pytest.param("OpenCL", "compiled", marks=pytest.mark.opencl),
+    ],
+)
+def test_other_platforms_feel_the_same_bias(platform, carrier):
+    context, bias, _ = biased(carrier, extras=True, platform=platform)
     energy, forces = energy_and_forces(context, bias)
     expected = energy_and_forces(*biased("compiled", extras=True)[:2])
     assert energy == pytest.approx(expected[0], rel=1e-4)
@@ -170,12 +177,12 @@ def test_the_public_calls_read_what_the_private_ones_do():
 
 
 def test_auto_takes_torchforce_only_on_cuda_with_the_plugin(monkeypatch):
-    monkeypatch.setattr(carriers, "torchforce_problem", lambda: None)
+    monkeypatch.setattr(carriers, "torchforce_problem", lambda platform: None)
     assert carriers.choose_carrier("auto", "CUDA", True) == "torchforce"
     assert carriers.choose_carrier("auto", "OpenCL", True) == "compiled"
     with pytest.raises(CommittorError, match="does not work on the OpenCL"):
         carriers.choose_carrier("torchforce", "OpenCL", True)
-    monkeypatch.setattr(carriers, "torchforce_problem", lambda: "not there")
+    monkeypatch.setattr(carriers, "torchforce_problem", lambda platform: "not there")
     assert carriers.choose_carrier("auto", "CUDA", True) == "compiled"
     assert carriers.choose_carrier("auto", "CUDA", False) == "torch"
 

@@ -170,18 +170,10 @@ def test_values_are_those_of_the_formula(name, box):
 @given(seed=st.integers(0, 2**32 - 1))
 def test_rigid_motion_and_box_vectors_change_nothing(name, box, seed):
     descriptors, rng = build(name, box), np.random.default_rng(seed)
-    x = structure() + 0.01 * rng.normal(size=(15, 3))
+    x = 0.8 * structure() + 0.01 * rng.normal(size=(15, 3))  # no pair spans half the box
     moved = scattered(Rotation.random(rng=rng).apply(x) + rng.normal(size=3), BOXES[box], seed)
-    # Some pairs are far enough apart for their nearest image to depend on the direction.
-    if max(distance(x, 12, p) for p in (GUEST, BASE, Center((0, 5, 9)))) < 1.05:
-        np.testing.assert_allclose(
-            both_forms(descriptors, moved, BOXES[box]), [CASES[name][1](x)] * 2, atol=1e-8
-        )
-    shifted = scattered(moved + rng.normal(size=3), BOXES[box], seed + 1)
     np.testing.assert_allclose(
-        both_forms(descriptors, shifted, BOXES[box]),
-        both_forms(descriptors, moved, BOXES[box]),
-        atol=1e-8,
+        both_forms(descriptors, moved, BOXES[box]), [CASES[name][1](x)] * 2, atol=1e-8
     )
 
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from helpers import random_network, slope, well_solution
 
-from openmm_committor import Committor
+from openmm_committor import Committor, Network
 from openmm_committor.descriptors import (
     Center,
     Coordinates,
@@ -131,6 +131,12 @@ def test_lbfgs_finds_the_exact_committor(exact):
 def test_a_gap_in_the_data_does_not_make_the_committor_collapse(exact):
     fit = train(well_dataset(exact, gap=0.25))
     assert exact.k_of(fit.committor) < 5 * exact.k
+
+
+def test_a_collapsed_start_is_given_up(exact):
+    cliff = Network([([[3000.0, 0.0]], [0.0]), ([[5.0]], [0.0])])
+    fit = train(well_dataset(exact), TrainingSettings(steps=30), cliff)
+    assert exact.k < exact.k_of(fit.committor) < 1.5 * exact.k
 
 
 def test_adam_lowers_k_and_keeps_the_states_apart(exact):

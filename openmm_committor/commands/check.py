@@ -1,0 +1,130 @@
+"""`check`: build the system and say what a run would do, without running it."""
+
+from argparse import Namespace
+from datetime import timedelta
+
+from openmm import unit
+
+from ..config import located
+from ..console import Display
+from ..defaults import log_choices
+from ..descriptors import Descriptors
+from ..descriptors.points import atoms_of
+from ..errors import UnstableError
+from ..prepare import prepare
+from ..problem import Problem
+from ..simulation.engine import Engine
+from ..simulation.platforms import Hardware, choose_hardware
+from ..simulation.timing import seconds_per_step, settle
+from ..storage.trajectory import topology_to_json
+from . import source_of
+from .benchmark import trial_job
+
+_ATOMS_LISTED = 6
+
+
+def state_energies(problem: Problem, hardware: Hardware) -> list[tuple[float, float]]:
+    """The potential energy and the energy of the walls, for A and for B as they were read."""
+    engine, energies = Engine(problem.plain_job(hardware)), []
+    engine.reset(1)
+    walls = {engine.bias.force_group} if engine.bias else set()
+    for side in range(2):
+        engine.place(
+            problem.positions[side], None if problem.boxes is None else problem.boxes[side]
+        )
+        potential, wall = (
+            engine.context.getState(energy=True, groups=groups).getPotentialEnergy()
+            / unit.kilojoule_per_mole
+            if groups
+            else 0.0
+            for groups in (set(range(32)) - walls, walls)
+        )
+        energies.append((potential, wall))
+    return energies
+
+
+def _rows(problem: Problem, descriptors: Descriptors, name: str = "") -> list[list[str]]:
+    a, b = descriptors(problem.positions, problem.boxes)
+    listed = []
+    for points in (points for kind in descriptors.kinds for points in kind.points_of_values()):
+        atoms = list(dict.fromkeys(atom for point in points for atom in atoms_of(point)))
+        more = f" and {len(atoms) - _ATOMS_LISTED} more" if len(atoms) > _ATOMS_LISTED else ""
+        listed.append(" ".join(map(str, atoms[:_ATOMS_LISTED])) + more)
+    reduced = problem.settings.system.reduced
+    return [
+        [
+            f"{name} = {label}" if name else label,
+            atoms,
+            f"{x:.4f}",
+            f"{y:.4f}",
+            "" if reduced else units,
+        ]
+        for label, atoms, x, y, units in zip(
+            descriptors.names, listed, a, b, descriptors.units, strict=True
+        )
+    ]
+
+
+def main(arguments: Namespace) -> None:
+    source, display = source_of(arguments), Display()
+    with display.showing_log(), located(source.document):
+        problem = prepare(source)
+        hardware = choose_hardware(
+            problem.settings.platform, len(problem.masses), problem.compilable
+        )
+        log_choices(source.settings, problem.settings)
+    rows = _rows(problem, problem.descriptors)
+    rows += [
+        row
+        for name, variable in problem.variables.items()
+        for row in _rows(problem, variable, name)
+    ]
+    display.table(["descriptor", "atoms, counting from 0", "in A", "in B", "unit"], rows)
+    for state, (potential, wall) in zip("AB", state_energies(problem, hardware), strict=True):
+        display.say(
+            f"State {state}: potential energy {potential:.1f} {problem.energy_unit}, walls {wall:.1f}"
+        )
+
+    settings, sampling, goal = (
+        problem.settings,
+        problem.settings.sampling,
+        problem.settings.convergence,
+    )
+    walkers, unbiased = 2 * sampling.walkers, settings.steps(sampling.unbiased_time)
+    plans = (goal.min_iterations or 1, sampling.time), (goal.max_iterations, sampling.max_time)
+    biased = [count * settings.steps(time) for count, time in plans]
+    frames = [
+        unbiased // settings.steps(sampling.unbiased_interval)
+        + n // settings.steps(sampling.frame_interval)
+        for n in biased
+    ]
+    least, most = (
+        walkers
+        * n
+        * (12 * len(problem.stored_atoms) + (32 if problem.boxes is None else 128))
+        / 1e6
+        for n in frames
+    )
+    display.say(
+        f"Disk: {least:,.0f} to {most:,.0f} MB, "
+        f"storing {len(problem.stored_atoms)} of {len(problem.masses)} atoms"
+    )
+    try:
+        start = settle(
+            problem.plain_job(hardware),
+            problem.positions[0],
+            None if problem.boxes is None else problem.boxes[0],
+        )
+        step = seconds_per_step(
+            trial_job(problem, hardware), start, topology_to_json(problem.stored_topology), 0.5
+        )
+    except UnstableError as error:
+        raise UnstableError(
+            f"a short trial from state A was unstable: {error}. "
+            "Check the structure and system.timestep"
+        ) from error
+    low, high = (timedelta(seconds=round(step * walkers * (unbiased + n))) for n in biased)
+    display.say(
+        f"Time: {low} to {high} of sampling in one process on {hardware.name} "
+        f"({1e6 * step:,.0f} µs a step), and training besides"
+    )

@@ -1,0 +1,297 @@
+"""The sections of the report, each filled from a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..analysis.free_energy import Surface, combine_replicas, free_energy_surface
+from ..analysis.rates import ShootingTest
+from ..arrays import Array
+from ..console import iteration_rows, plus_minus
+from ..descriptors import Descriptors
+from ..mechanism import Mechanism
+from ..ranking import Ranked
+from ..results import Run
+from . import figures
+from .page import Panel, Section
+
+_TOP_KT = 25  # how high a 2D surface is drawn
+_MOST_VARIABLES = 6
+_MOST_BARS = 12
+
+
+@dataclass(frozen=True)
+class Column:
+    """A variable on every frame of the ensemble."""
+
+    name: str
+    label: str
+    values: Array
+
+
+class Contents:
+    """`variables` adds to those of the run, and `pairs` names the 2D surfaces to draw."""
+
+    def __init__(
+        self, run: Run, variables: dict[str, Descriptors], pairs: Sequence[Sequence[str]]
+    ) -> None:
+        self.run, self.problem, self.unit = run, run._problem, run._problem.energy_unit
+        self._extra, self._pairs = variables, pairs
+        self._columns: dict[str, Column] = {}
+
+    @cached_property
+    def mechanism(self) -> Mechanism:
+        return Mechanism(self.run)
+
+    @cached_property
+    def _named(self) -> list[str]:
+        """The run's variables or, to make up two, the descriptors that matter most."""
+        names = [name for name in self.problem.variables if name != "funnel_x"][:_MOST_VARIABLES]
+        if len(names) < 2:
+            names += [
+                self.mechanism.names[i]
+                for i in np.argsort(-self.mechanism.sensitivity)[: 2 - len(names)]
+            ]
+        return names
+
+    def _column(self, name: str) -> Column:
+        if name not in self._columns:
+            variable, unit = self._extra.get(name, name), ""
+            if name not in ("z", "q") and not self.problem.settings.system.reduced:
+                descriptors, number = self.run._variable(variable)
+                unit = descriptors.units[number]
+            safe = "".join(c if c.isalnum() and c.isascii() else "_" for c in name)[:60]
+            taken = any(column.name.lower() == safe.lower() for column in self._columns.values())
+            safe += f"_{len(self._columns)}" if taken else ""
+            self._columns[name] = Column(
+                safe, f"{name} ({unit})" if unit else name, self.run.values(variable)
+            )
+        return self._columns[name]
+
+    def _surface(self, columns: Sequence[Column], weights: Array, kt: float) -> Surface:
+        edges = []
+        for column in columns:
+            low, high = column.values.min(), column.values.max()
+            edges.append(np.linspace(low, max(high, low + 1e-6), 61))
+        values = np.column_stack([column.values for column in columns])
+        return free_energy_surface(values, weights, kt, edges, self.run.ensemble.blocks)
+
+    def convergence(self, section: Section, replicas: Sequence[Run]) -> None:
+        summary = self.run.summary
+        keys = [
+            "iteration",
+            "k",
+            "k_before",
+            "transitions",
+            "effective_sample_size",
+            "steps",
+            "sampling_seconds",
+            "training_seconds",
+        ]
+        rows = [[*(r[key] for key in keys), *r["delta_f"].values()] for r in summary["iterations"]]
+        caption = (
+            "A lower K is a better committor. ΔF uses the frames of all the iterations so far."
+        )
+        section.panels.append(
+            Panel(
+                "iterations",
+                caption,
+                ([*keys, "delta_f", "delta_f_error"], rows),
+                shown=iteration_rows(summary),
+            )
+        )
+        if len(rows) > 1:
+            number, after, before = np.array([row[:3] for row in rows[1:]], float).T
+            figure = figures.k_by_iteration(number, before, after, summary["k_unit"])
+            caption = "K has levelled off once training on new frames no longer lowers it."
+            section.panels.append(
+                Panel("k", caption, (keys[:3], [row[:3] for row in rows[1:]]), figure)
+            )
+        lines = {str(run.path): run.delta_f_over_time() for run in (self.run, *replicas)}
+        if replicas:
+            lines["mean and standard deviation"] = combine_replicas(list(lines.values()))
+            if len({run.summary["seed"] for run in (self.run, *replicas)}) <= len(replicas):
+                section.notes.append("Some replicas share a seed, so they are not independent.")
+        time = "simulated time" + ("" if self.problem.settings.system.reduced else " (ps)")
+        numbers = [(name, *row) for name, line in lines.items() for row in zip(*line, strict=True)]
+        figure = figures.curves(dict(lines), f"{time}, all walkers", f"ΔF ({self.unit})")
+        caption = "ΔF from the frames up to each time, by the final committor."
+        section.panels.append(
+            Panel(
+                "delta_f",
+                caption,
+                (["run", time, f"delta_f ({self.unit})", "error"], numbers),
+                figure,
+            )
+        )
+
+    def surfaces(self, section: Section) -> None:
+        ensemble, energy = self.run.ensemble, f"F ({self.unit})"
+        if not ensemble.crossed:
+            section.notes.append(
+                "No walker has made a round trip. The shape of each basin holds, "
+                "but not their relative depth."
+            )
+        singles = [[name] for name in dict.fromkeys(["z", "q", *self._named, *self._extra])]
+        for names in [*singles, *(self._pairs or [self._named[:2]])]:
+            columns = [self._column(name) for name in names]
+            surface, labels = (
+                self._surface(columns, ensemble.weights, ensemble.kt),
+                [c.label for c in columns],
+            )
+            if len(columns) == 1:
+                figure = figures.curves({"": (surface.centers[0], *surface[1:])}, labels[0], energy)
+            else:
+                figure = figures.landscape(surface, labels, energy, _TOP_KT * ensemble.kt)
+            name, caption = (
+                "_".join(["fes", *(c.name for c in columns)]),
+                f"Free energy along {' and '.join(names)}.",
+            )
+            section.panels.append(
+                Panel(name, caption, _grid_table(surface, labels, energy), figure)
+            )
+
+    def transition_state(self, section: Section) -> None:
+        mechanism, names = self.mechanism, self._pairs[0] if self._pairs else self._named[:2]
+        columns, channels = [self._column(name) for name in names], mechanism.channels
+        labels, at = [c.label for c in columns], np.column_stack([c.values for c in columns])
+        surface = self._surface(columns, self.run.kolmogorov_weights, 1.0)
+        marks = {
+            f"channel {n} ({c.share.value:.0%})": at[c.medoid] for n, c in enumerate(channels, 1)
+        }
+        figure = figures.landscape(surface, labels, "-ln of the Kolmogorov density", 7, marks)
+        caption = "The Kolmogorov distribution: where reactive paths pass, with the medoid of each channel."
+        section.panels.append(
+            Panel("kolmogorov", caption, _grid_table(surface, labels, "-ln density"), figure)
+        )
+        rows = [(n, *c.share, c.medoid, *at[c.medoid]) for n, c in enumerate(channels, 1)]
+        shown = [
+            (n, f"{share:.1%} ± {error:.1%}", *(f"{x:.3g}" for x in xy))
+            for n, share, error, _, *xy in rows
+        ]
+        caption = "The channels, with the share of the reactive flux that each carries, and their medoids."
+        section.panels.append(
+            Panel(
+                "channels",
+                caption,
+                (["channel", "share", "error", "frame", *labels], rows),
+                shown=(["channel", "flux", *labels], shown),
+            )
+        )
+        drawn = mechanism.transition_states()
+        self._save(
+            section,
+            {
+                "transition_states.h5": drawn,
+                "transition_states.pdb": drawn[:20],
+                "channels.pdb": [c.medoid for c in channels],
+            },
+        )
+
+    def _save(self, section: Section, files: dict[str, Any]) -> None:
+        for name, frames in files.items():
+            self.mechanism.save(frames, self.run.path / "report" / name)
+            section.files.append(name)
+
+    def drivers(self, section: Section, ranking: Sequence[Ranked]) -> None:
+        mechanism, names = self.mechanism, self.mechanism.names
+        order = np.argsort(-mechanism.sensitivity)
+        top = order[:_MOST_BARS]
+        figure = figures.bars(
+            [names[i] for i in top], mechanism.sensitivity[top], "share of the sensitivity of z"
+        )
+        rows: list[Any] = [(names[i], mechanism.sensitivity[i]) for i in order]
+        caption = "The descriptors to which z responds most in the transition state ensemble."
+        section.panels.append(
+            Panel("sensitivity", caption, (["descriptor", "share"], rows), figure)
+        )
+
+        edges, shares = mechanism.edges, mechanism.lasso
+        top = np.argsort(-np.nan_to_num(shares).sum(axis=0))[:_MOST_BARS]
+        figure = figures.heat_map(
+            edges, [names[i] for i in top], shares[:, top], "share of the fit"
+        )
+        rows = [
+            (edges[b], edges[b + 1], names[i], shares[b, i]) for b, i in np.argwhere(shares > 0)
+        ]
+        caption = "The few descriptors that explain z within each stage of the transition (LASSO)."
+        section.panels.append(
+            Panel("lasso", caption, (["z from", "z to", "descriptor", "share"], rows), figure)
+        )
+
+        columns, path = [self._column(name) for name in self._named[:3]], mechanism.path
+        header = ["model", "z from", "z to", *(c.label for c in columns)]
+        rows = [
+            (n, *s.z_range, *(c.values[s.medoids[0]] for c in columns))
+            for n, s in enumerate(path, 1)
+        ]
+        shown = header, [[f"{x:.3g}" for x in row] for row in rows]
+        caption = "The medoid of each bin of z, from A to B, as in path_medoids.pdb."
+        section.panels.append(Panel("path", caption, (header, rows), shown=shown))
+        self._save(
+            section,
+            {
+                "path_medoids.pdb": [s.medoids[0] for s in path],
+                "path_samples.h5": np.concatenate([s.samples for s in path]),
+            },
+        )
+        if ranking:
+            header = ["set", "descriptors", "K", "separates the states"]
+            rows = [(*each[:3], "yes" if each.separates else "no") for each in ranking]
+            shown = header, [[name, str(count), f"{k:.4g}", ok] for name, count, k, ok in rows]
+            caption = "Sets of descriptors by the K that each reaches on the same frames. Lower is better."
+            section.panels.append(Panel("ranking", caption, (header, rows), shown=shown))
+
+    def shooting(self, section: Section, test: ShootingTest) -> None:
+        excess = np.sqrt(max(test.rms**2 - test.noise**2, 0))
+        judgement = (
+            "passes"
+            if excess < 0.1
+            else "is only a rough guide. The free energies do not depend on it"
+        )
+        section.notes.append(
+            f"Predicted and observed q differ by {test.rms:.3f} RMS, where the finite number of shots "
+            f"alone would give {test.noise:.3f}. The committor {judgement}."
+        )
+        caption = "Unbiased shots from transition-state frames, with binomial error bars."
+        table = list(test._fields[:5]), list(zip(*test[:5], strict=True))
+        section.panels.append(Panel("shooting", caption, table, figures.shooting(test)))
+
+    def rates(self, section: Section) -> None:
+        rates = self.run.summary["rates"]
+        kinds = {"corrected by shots": rates, "overdamped, from K": rates.get("overdamped")}
+        known = {
+            name: kind
+            for name, kind in kinds.items()
+            if kind and kind["a_to_b"]["value"] is not None
+        }
+        if known:
+            unit, keys = rates["a_to_b"]["unit"], ("a_to_b", "b_to_a")
+            rows = [
+                (name, key, kind[key]["value"], kind[key]["error"], unit)
+                for name, kind in known.items()
+                for key in keys
+            ]
+            shown = [
+                (name, *(plus_minus(kind[key]) for key in keys)) for name, kind in known.items()
+            ]
+            header = ["estimate", f"k(A→B) ({unit})", f"k(B→A) ({unit})"]
+            caption = (
+                f"Rates at the friction of this run, from {rates['shot_pairs']} pairs of shots."
+            )
+            section.panels.append(
+                Panel(
+                    "rates",
+                    caption,
+                    (["estimate", "rate", "value", "error", "unit"], rows),
+                    shown=(header, shown),
+                )
+            )
+
+
+def _grid_table(surface: Surface, labels: list[str], name: str) -> tuple[list[str], Any]:
+    grids = [*np.meshgrid(*surface.centers, indexing="ij"), surface.free_energy, surface.error]
+    return [*labels, name, "error"], np.column_stack([grid.ravel() for grid in grids])

@@ -1,0 +1,71 @@
+"""What the validation and benchmark scripts share."""
+
+import argparse
+import os
+from pathlib import Path
+
+import numpy as np
+
+import openmm_committor
+from openmm_committor import Committor, Network
+from openmm_committor.analysis import solve_on_grid
+from openmm_committor.config import load_source
+from openmm_committor.simulation.surface import read_potential, surface_energy, surface_system
+
+SCRIPTS = Path(__file__).resolve().parent
+GRIDS = {"muller": ((-1.4, 1.1), (-0.25, 2.0)), "double_path": ((-2, 2), (-1.6, 1.6))}
+
+
+def parser(description):
+    result = argparse.ArgumentParser(description=description)
+    result.add_argument("--results", type=Path, default=Path("results"), help="where runs are kept")
+    return result
+
+
+def system_file(name):
+    own = SCRIPTS / "surfaces" / f"{name}.yaml"
+    return own if own.exists() else f"{name}.yaml"
+
+
+def finished_run(arguments, name, seed=1, overrides=(), tag="", **options):
+    """A run with default settings, made now unless the results folder has it."""
+    folder = arguments.results / f"{name}{tag}_{seed}"
+    if (folder / "report.html").exists():
+        return openmm_committor.load(folder)
+    overrides = [f"seed={seed}", *overrides]
+    return openmm_committor.run(
+        system_file(name), folder, overrides=overrides, quiet=True, **options
+    )
+
+
+def minutes(run):
+    return (
+        sum(r["sampling_seconds"] + r["training_seconds"] for r in run.summary["iterations"]) / 60
+    )
+
+
+def exact_solution(name, cells=300):
+    source = load_source(system_file(name))
+    system, states = surface_system(read_potential(source))[0], source.settings.states
+    ranges = GRIDS.get(name, ((-1.8, 1.8), (-1.6, 1.8)))
+    return solve_on_grid(
+        lambda p: surface_energy(system, p), states.A.position, states.B.position, *ranges, cells
+    )
+
+
+def reference_data(name):
+    root = Path(os.environ.get("OPENMM_COMMITTOR_TEST_DATA", "unset"))
+    if not (root / name).is_dir():
+        raise SystemExit("Name the folder of reference data in OPENMM_COMMITTOR_TEST_DATA")
+    return root / name
+
+
+def published_model(name, descriptors):
+    return Committor(
+        descriptors, Network.from_arrays(np.load(reference_data(name) / "published_z.npz"))
+    )
+
+
+def rms_after_shift(ours, reference):
+    """Free energies are known only up to a constant."""
+    return float(np.std(ours - reference))

@@ -1,0 +1,103 @@
+"""Default alanine runs, against the reference F(φ), the published model and unbiased shots.
+
+Each model is judged on the frames of the next seed's run, which neither it nor the published
+model has seen. Shots end on φ, so that no model has a say in their outcome.
+"""
+
+import numpy as np
+from common import finished_run, minutes, parser, published_model, reference_data, rms_after_shift
+
+from openmm_committor import Committor, Network
+from openmm_committor.analysis import compare_with_shots
+from openmm_committor.analysis.weights import draw
+from openmm_committor.descriptors import Descriptors, Torsions
+from openmm_committor.model import dq_dz
+from openmm_committor.simulation.platforms import Hardware
+from openmm_committor.simulation.shooting import Volley, shoot
+from openmm_committor.simulation.walker import Parcel
+from openmm_committor.training.metric import mobility_of, squared_gradient
+
+
+def k_on(run, committor):
+    mobility = mobility_of(committor.descriptors, run._problem.masses)
+
+    def squares(frames):
+        z = committor.network(committor.descriptors.values(frames.positions))
+        return dq_dz(z) ** 2 * squared_gradient(committor, mobility, frames.positions, None)
+
+    return run.ensemble.weights @ run.ensemble.each(squares, committor.descriptors.atoms)
+
+
+def shots_from(run, frames, shots):
+    """Transition-state frames of `run`, and how many shots from each reach φ = 55° before -70°."""
+    in_transition = run.kolmogorov_weights * (np.abs(run.ensemble.q - 0.5) < 0.4)
+    positions = run.ensemble.frames(draw(in_transition, frames, distinct=True)).positions
+    phi = Committor(
+        Descriptors([Torsions([(4, 6, 8, 14)], as_angle=True)]), Network([([[1.0]], [0.0])])
+    )
+    parcel = Parcel.of(run._problem.plain_job(Hardware("Reference", "compiled")))
+    levels = np.radians(-70), np.radians(55)
+    ends = shoot(
+        Volley(parcel, phi, levels, positions, None, shots // 2, 50_000, 1, opposed=False)
+    ).ends
+    return positions, np.nansum(ends, axis=(1, 2)), np.isfinite(ends).sum(axis=(1, 2))
+
+
+def opes_alone(arguments, run):
+    """The same committor and length as the last iteration of `run`, without V_K."""
+    overrides = [f"training={{initial_model: '{run.path.resolve()}', optimizer: none}}"]
+    overrides += ["bias.kolmogorov.strength=0", "bias.opes.barrier=45 kJ/mol", "sampling.time=2 ns"]
+    return finished_run(
+        arguments, "alanine", 1, [*overrides, "convergence.max_iterations=1"], "_opes"
+    )
+
+
+def main():
+    options = parser(__doc__)
+    options.add_argument("--seeds", type=int, default=5)
+    options.add_argument("--frames", type=int, default=100)
+    options.add_argument("--shots", type=int, default=150)
+    arguments = options.parse_args()
+    reference = np.loadtxt(reference_data("alanine") / "fes_phi.csv", delimiter=",", skiprows=1)[
+        :, 1
+    ]
+    runs = [finished_run(arguments, "alanine", seed) for seed in range(1, arguments.seeds + 1)]
+    published = published_model("alanine", runs[0].model.descriptors)
+    # One more run supplies the frames for shots, so that they are new to every model.
+    outside = opes_alone(arguments, runs[0])
+    positions, reached, fired = shots_from(outside, arguments.frames, arguments.shots)
+    ratios, errors = [], []
+    for seed, (run, other) in enumerate(zip(runs, [*runs[1:], runs[0]], strict=True), 1):
+        profile = run.free_energy("phi", bins=[np.linspace(-np.pi, np.pi, 37)]).free_energy
+        rms = rms_after_shift(profile[reference < 20], reference[reference < 20])
+        ratios.append(k_on(other, run.model) / k_on(other, published))
+        errors.append(compare_with_shots(run.committor(positions), reached, fired).rms)
+        delta_f = run.summary["delta_f"]
+        print(
+            f"seed {seed}: converged {run.summary['converged']}, {minutes(run):.1f} min, "
+            f"ΔF {delta_f['value']:.2f} ± {delta_f['error']:.2f} kJ/mol, F(φ) RMS {rms:.2f}, "
+            f"K/published {ratios[-1]:.3f}, RMS error in q {errors[-1]:.3f}"
+        )
+    theirs = compare_with_shots(published(positions), reached, fired)
+    print(f"medians: K/published {np.median(ratios):.3f}, RMS error in q {np.median(errors):.3f}")
+    print(
+        f"published model: RMS error in q {theirs.rms:.3f}; from the number of shots alone {theirs.noise:.3f}"
+    )
+
+    run = runs[0]
+    phi, weights = run.values("phi"), run.kolmogorov_weights * (np.abs(run.ensemble.q - 0.5) < 0.2)
+    covariance = np.cov(phi, run.values("theta"), aweights=weights * (np.abs(phi) < 1))
+    correlation = covariance[0, 1] / np.sqrt(np.prod(np.diag(covariance)))
+    print(
+        f"transition state: dθ/dφ {covariance[0, 1] / covariance[0, 0]:.2f}, correlation {correlation:.2f}"
+    )
+    for name, each in (("OPES + V_K", run), ("OPES alone", outside)):
+        last = each.ensemble.walkers >= len(each.ensemble.walks) - 2
+        share, delta_f = np.mean(np.abs(each.ensemble.q[last] - 0.5) < 0.3), each.summary["delta_f"]
+        print(
+            f"{name}: {share:.1%} of frames with 0.2 < q < 0.8, ΔF {delta_f['value']:.2f} ± {delta_f['error']:.2f}"
+        )
+
+
+if __name__ == "__main__":
+    main()
