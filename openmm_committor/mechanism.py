@@ -16,7 +16,8 @@ from .errors import CommittorError
 from .labelling import Cores
 from .results import Run
 from .storage.files import FORMAT, write_text
-from .storage.trajectory import cell_of, topology_to_json, write_frames
+from .storage.topology import topology_to_json
+from .storage.trajectory import cell_of, write_frames
 
 _MOST_FRAMES = 30_000
 _BINS = 10
@@ -63,8 +64,12 @@ class Mechanism:
         return [Slice(s.z_range, self._frames[s.medoids], self._frames[s.samples]) for s in found]
 
     def transition_states(self, count: int = 200) -> Array:
-        """Frames drawn from the Kolmogorov distribution."""
-        return draw(self._run.kolmogorov_weights, count, self._seed, distinct=True)
+        """Up to `count` different frames drawn from the Kolmogorov distribution.
+
+        Where few frames carry its weight there are few: the rest would come from the basins.
+        """
+        drawn = draw(self._run.kolmogorov_weights, 2 * count, self._seed)
+        return np.array(list(dict.fromkeys(drawn))[:count])
 
     @cached_property
     def sensitivity(self) -> Array:

@@ -25,7 +25,7 @@ from .simulation.builders import Built, build_system
 from .simulation.molecules import bonds_of
 from .simulation.selection import Selector
 from .simulation.structures import reading
-from .storage.trajectory import topology_to_json
+from .storage.topology import topology_to_json
 
 log = logging.getLogger(__name__)
 

@@ -23,7 +23,7 @@ from .simulation.platforms import Hardware
 from .simulation.selection import Locator, Selector
 from .simulation.walls import find_variable, funnel_walls, in_units_of, make_walls
 from .storage.files import as_array, read_arrays, write_arrays
-from .storage.trajectory import topology_from_json
+from .storage.topology import topology_from_json
 
 _ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms")
 _POINTS = TypeAdapter(dict[str, Center | FramePoint])

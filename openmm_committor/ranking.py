@@ -32,7 +32,7 @@ def rank_descriptors(
     run: Run, sets: Mapping[str, Descriptors], frames: int = 20_000
 ) -> list[Ranked]:
     """Train each set afresh on the same frames. The best, with the lowest held-out K, comes first."""
-    problem, stage, ranked = run._problem, Stage(run._folder.stage(0)), []
+    ensemble, problem, stage, ranked = run.ensemble, run._problem, Stage(run._folder.stage(0)), []
     cores = Cores.load(run._folder.cores)
     for name, descriptors in sets.items():
         a, b = (cores.frames(state, stage, descriptors.atoms) for state in "AB")
@@ -41,9 +41,7 @@ def rank_descriptors(
         data = Dataset(
             descriptors, problem.masses, values[0], values[1], (examples.positions, examples.boxes)
         )
-        fit = train(
-            run.ensemble.fill(data, frames, 0), TrainingSettings(), seed=problem.settings.seed
-        )
+        fit = train(ensemble.fill(data, frames, 0), TrainingSettings(), seed=problem.settings.seed)
         ranked.append(
             Ranked(
                 name,

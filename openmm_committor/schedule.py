@@ -91,8 +91,9 @@ def judge(records: list[Record], settings: Settings) -> Verdict:
             )
         if last["transitions"] < 2:
             missing.append("no walker crossed and came back under the latest committor")
-    if _k_change(last) > goal.k_tolerance:
-        missing.append(f"K on held-out frames still changed by {min(_k_change(last), 9.99):.1%}")
+    if (change := _k_change(last)) > goal.k_tolerance:
+        amount = f"{change:.1%}" if change < 1 else "more than a factor of 2"
+        missing.append(f"K on held-out frames still changed by {amount}")
     if not missing and biased >= (goal.min_iterations or 1):
         reason = f"K has levelled off, there are {last['round_trips']} round trips, "
         reason += "and the error of ΔF is within its target"

@@ -15,7 +15,7 @@ from .simulation.sampling import Pace, run_walkers
 from .simulation.walker import Parcel
 from .storage.checkpoint import Checkpoint, WalkerState
 from .storage.folder import RunFolder, Stage
-from .storage.trajectory import topology_to_json
+from .storage.topology import topology_to_json
 
 _MINIMIZER_STEPS = 300
 

@@ -111,7 +111,8 @@ def start_up():
                 reached.append(time.perf_counter() - began)
             process.kill()
     print(
-        f"--help {helped:.2f} s; first steps after {reached[0]:.1f} s, first biased steps after {reached[1]:.1f} s"
+        f"--help {helped:.2f} s; first steps after {reached[0]:.1f} s, "
+        f"first biased steps after {reached[1]:.1f} s"
     )
 
 
@@ -149,7 +150,8 @@ def main():
         slowest = times.get("plain autograd TorchForce")
         against = f", {slowest / seconds:.2f} times as fast as plain autograd" if slowest else ""
         print(
-            f"{name}: {1e6 * seconds:.1f} µs a step, {seconds / times['plain OpenMM']:.2f} times plain{against}"
+            f"{name}: {1e6 * seconds:.1f} µs a step, "
+            f"{seconds / times['plain OpenMM']:.2f} times plain{against}"
         )
 
     alanine = kernel_seconds(problem, jobs["compiled"])
@@ -178,7 +180,8 @@ def main():
             for g in groups
         )
         print(
-            f"kernel, {name}: {1e6 * seconds:.1f} µs, {seconds / alanine:.1f} times alanine; {1e6 * (on - off):.0f} µs through PythonForce"
+            f"kernel, {name}: {1e6 * seconds:.1f} µs, {seconds / alanine:.1f} times alanine; "
+            f"{1e6 * (on - off):.0f} µs through PythonForce"
         )
 
 

@@ -71,7 +71,8 @@ def main():
             memory = alone(sample, folder := Path(root) / str(steps), "muller.yaml", steps, 1)[1]
             seconds, added, frames = alone(analyse, folder)
             print(
-                f"Müller-Brown, {steps} steps: {memory:.0f} MB while sampling; analysis of {frames} frames {seconds:.1f} s, {added:.0f} MB more"
+                f"Müller-Brown, {steps} steps: {memory:.0f} MB while sampling; "
+                f"analysis of {frames} frames {seconds:.1f} s, {added:.0f} MB more"
             )
 
 

@@ -62,7 +62,8 @@ def main():
             load, step, before, after = pool.apply(measure, (frames, steps))
         rows.append((load, step, after - before))
         print(
-            f"{frames} frames: {load:.1f} s to load, {step:.3f} s a step, peak {after:.2f} GB ({before:.2f} before the frames)"
+            f"{frames} frames: {load:.1f} s to load, {step:.3f} s a step, "
+            f"peak {after:.2f} GB ({before:.2f} before the frames)"
         )
     print(
         "ten times the frames: load ×{:.1f}, step ×{:.1f}, added memory ×{:.1f}".format(

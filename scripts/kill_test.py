@@ -85,7 +85,8 @@ def main():
             start(folder).wait()
             np.testing.assert_equal(contents(folder), contents(unbroken))
         print(
-            f"{kills.total()} kills in {runs} runs, {dict(kills)}: all {len(contents(unbroken))} trajectories and models are identical"
+            f"{kills.total()} kills in {runs} runs, {dict(kills)}: "
+            f"all {len(contents(unbroken))} trajectories and models are identical"
         )
 
 

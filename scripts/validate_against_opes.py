@@ -78,7 +78,8 @@ def main():
     reference = delta_f(run.committor(frames.positions, frames.boxes), weights, kt)
     summary = run.summary["delta_f"]
     print(
-        f"ΔF {summary['value']:.2f} ± {summary['error']:.2f} kJ/mol; reference {reference.value:.2f} ± {reference.error:.2f}"
+        f"ΔF {summary['value']:.2f} ± {summary['error']:.2f} kJ/mol; "
+        f"reference {reference.value:.2f} ± {reference.error:.2f}"
     )
 
 

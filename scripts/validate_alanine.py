@@ -95,7 +95,8 @@ def main():
         last = each.ensemble.walkers >= len(each.ensemble.walks) - 2
         share, delta_f = np.mean(np.abs(each.ensemble.q[last] - 0.5) < 0.3), each.summary["delta_f"]
         print(
-            f"{name}: {share:.1%} of frames with 0.2 < q < 0.8, ΔF {delta_f['value']:.2f} ± {delta_f['error']:.2f}"
+            f"{name}: {share:.1%} of frames with 0.2 < q < 0.8, "
+            f"ΔF {delta_f['value']:.2f} ± {delta_f['error']:.2f}"
         )
 
 

@@ -38,12 +38,6 @@ def pytest_addoption(parser):
     )
 
 
-def pytest_collection_modifyitems(config, items):
-    if "slow" not in config.getoption("markexpr"):
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
-        items[:] = [item for item in items if not item.get_closest_marker("slow")]
-
-
 def pytest_runtest_setup(item):
     for name, missing in MISSING.items():
         if item.get_closest_marker(name) and (why := missing()):

@@ -100,7 +100,7 @@ def test_analyze_answers_for_a_molecule_and_takes_variables_named_afterwards(ala
     assert np.all(np.diff(alanine_run.z(mdtraj.load(str(report / "path_medoids.pdb")).xyz)) > 0)
     states = mdtraj.load(str(report / "transition_states.h5"))
     assert np.median(np.abs(alanine_run.committor(states.xyz) - 0.5)) < 0.35
-    assert mdtraj.load(str(report / "transition_states.pdb")).n_frames == 20
+    assert mdtraj.load(str(report / "transition_states.pdb")).n_frames == min(20, len(states))
 
 
 def test_descriptor_sets_are_ranked_by_k_and_replicas_are_compared(well_run, tmp_path):

@@ -13,7 +13,7 @@ from ..problem import Problem
 from ..simulation.engine import Job
 from ..simulation.platforms import Hardware, choose_hardware
 from ..simulation.timing import seconds_per_step, settle
-from ..storage.trajectory import topology_to_json
+from ..storage.topology import topology_to_json
 from ..training.trainer import random_network
 from . import source_of
 

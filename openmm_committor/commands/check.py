@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..simulation.engine import Engine
 from ..simulation.platforms import Hardware, choose_hardware
 from ..simulation.timing import seconds_per_step, settle
-from ..storage.trajectory import topology_to_json
+from ..storage.topology import topology_to_json
 from . import source_of
 from .benchmark import trial_job
 

@@ -1,7 +1,6 @@
 """Trajectories in MDTraj's HDF5 format, with the bias that acted on each frame."""
 
 import io
-import json
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from os import PathLike
@@ -9,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-import mdtraj
 import numpy as np
 
 from ..arrays import Array
@@ -56,6 +54,10 @@ class Frames:
 
     def save(self, path: str | PathLike[str], topology: Any) -> None:
         """Write a file that `mdtraj.load` opens. `topology` is OpenMM's or MDTraj's."""
+        import mdtraj  # which imports OpenMM, and reading a run must not
+
+        from .topology import topology_to_json
+
         if not isinstance(topology, mdtraj.Topology):
             topology = mdtraj.Topology.from_openmm(topology)
         if topology.n_atoms != self.positions.shape[1]:
@@ -70,37 +72,12 @@ class Frames:
             return read_frames(file, slice(None))
 
 
-def topology_to_json(topology: mdtraj.Topology) -> str:
-    def residue(r: Any) -> dict[str, Any]:
-        atoms = [{"index": a.index, "name": a.name, "element": a.element.symbol} for a in r.atoms]
-        naming = {"name": r.name, "resSeq": int(r.resSeq), "segmentID": r.segment_id}
-        return {"index": r.index, **naming, "atoms": atoms}
-
-    chains = [
-        {"index": c.index, "chain_id": c.chain_id, "residues": [residue(r) for r in c.residues]}
-        for c in topology.chains
-    ]
-    return json.dumps({"chains": chains, "bonds": [[a.index, b.index] for a, b in topology.bonds]})
-
-
-def topology_from_json(text: str) -> mdtraj.Topology:
-    data, topology = json.loads(text), mdtraj.Topology()
-    for c in data["chains"]:
-        chain = topology.add_chain(c["chain_id"])
-        for r in c["residues"]:
-            residue = topology.add_residue(r["name"], chain, r["resSeq"], r["segmentID"])
-            for atom in r["atoms"]:
-                element = mdtraj.element.get_by_symbol(atom["element"])
-                topology.add_atom(atom["name"], element, residue)
-    for i, j in data["bonds"]:
-        topology.add_bond(topology.atom(i), topology.atom(j))
-    return topology
-
-
 def cell_of(boxes: Array) -> tuple[Array, Array]:
     """Lengths and angles from box vectors."""
-    cell = mdtraj.utils.box_vectors_to_lengths_and_angles(*boxes.transpose(1, 0, 2))
-    return np.array(cell[:3], np.float32).T, np.array(cell[3:], np.float32).T
+    lengths = np.linalg.norm(boxes, axis=2)
+    sides = boxes / lengths[..., None]
+    cosines = (sides[:, [1, 2, 0]] * sides[:, [2, 0, 1]]).sum(axis=2)
+    return lengths.astype(np.float32), np.degrees(np.arccos(cosines)).astype(np.float32)
 
 
 def _columns(frames: Frames) -> dict[str, Array]:

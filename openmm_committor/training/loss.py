@@ -184,6 +184,5 @@ class Loss:
         boundary = np.mean(q_of_z(_Pass(layers, self.data.a).z) ** 2)
         boundary += np.mean(q_of_z(-_Pass(layers, self.data.b).z) ** 2)
         shares = terms / max(terms.sum(), 1e-300)
-        return Measurement(
-            terms.sum(), float(boundary), 1 / max(shares @ shares, 1 / len(terms)), terms
-        )
+        squares = float(shares @ shares)
+        return Measurement(terms.sum(), float(boundary), 1 / squares if squares else 0.0, terms)

@@ -108,10 +108,12 @@ def train(
             if start is None:
                 objective = partial(loss.classifier, decay=_CLASSIFIER_DECAY)
                 theta = _lbfgs(objective, theta, settings.first_steps or 200, tick)
-            if not only_classify:
+            collapsed = start and loss.measure(theta, data.fitted).effective_size < _COLLAPSED
+            if not only_classify and not collapsed:
                 theta, alpha, chosen = _search(loss, theta, settings, regularization, tick)
         fitted, held_out = loss.measure(theta, data.fitted), loss.measure(theta, data.held_out)
-    if start and chosen and fitted.effective_size < _COLLAPSED:
+    searched = settings.optimizer == "lbfgs" and not only_classify
+    if start and searched and fitted.effective_size < _COLLAPSED:
         log.warning("The committor has collapsed onto a few frames: training afresh")
         afresh = settings.model_copy(update={"hidden": tuple(network.sizes[1:-1])})
         fit = train(data, afresh, None, seed, stop=stop, progress=progress)
