@@ -169,16 +169,23 @@ class Source:
     document: Document
     folders: tuple[Path, ...]
 
+    def _places(self, name: str) -> tuple[Path, ...]:
+        """A path typed on the command line starts at the working folder, as in any command."""
+        typed = self.document.was_overridden_with(name)
+        return tuple(dict.fromkeys([Path.cwd()] * typed + list(self.folders[:-1])))
+
     def find(self, name: str) -> Path | None:
-        paths = (folder / Path(name).expanduser() for folder in self.folders)
+        paths = (
+            place / Path(name).expanduser() for place in (*self._places(name), self.folders[-1])
+        )
         return next((path for path in paths if os.path.exists(path)), None)  # any text is safe here
 
     def locate(self, name: str, key: str) -> Path:
         if found := self.find(name):
             return found
-        looked = " or ".join(str(folder) for folder in self.folders[:-1])
-        cause = f"there is no file {name} in {looked}"
-        if self.folders[-2] == bundled_folder("systems"):
+        cause = f"there is no file {name} in {' or '.join(map(str, self._places(name)))}"
+        fetched = Path(self.document.name).with_suffix(".sha256").exists()
+        if fetched and not self.document.was_overridden_with(name):
             cause += (
                 ". Download it with `openmm-committor fetch`, and name its folder with --inputs"
             )

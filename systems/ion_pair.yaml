@@ -31,6 +31,8 @@ sampling:
   frame_interval: 0.1 ps
 training:
   hidden: [16, 16]
+convergence:
+  delta_f_error: 0.12 kT
 platform:
   name: CPU
   threads: 1   # so small a box gains nothing from more: use --workers 2

@@ -1,5 +1,6 @@
 """PLUMED's COLVAR files."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -11,6 +12,8 @@ from ..errors import CommittorError
 from ..storage.files import FORMAT, replacing
 from ..text import read_text
 
+log = logging.getLogger(__name__)
+
 _MAX_MEGABYTES = 4000
 
 
@@ -21,7 +24,9 @@ def read_colvar(path: str | PathLike[str]) -> dict[str, Array]:
     frames replace those that it repeats. Only columns present throughout are kept.
     """
     segments: list[tuple[list[str], list[list[float]]]] = []
-    *lines, _unfinished = read_text(Path(path), _MAX_MEGABYTES).split("\n")
+    *lines, unfinished = read_text(Path(path), _MAX_MEGABYTES).split("\n")
+    if unfinished.strip():
+        log.warning("%s: leaving out the last line, which has no end and may be cut short", path)
     broken = None
     for number, line in enumerate(lines, 1):
         before, mark, after = line.partition("#!")

@@ -61,7 +61,7 @@ def curves(lines: dict[str, tuple[Array, Array, Array]], x_label: str, y_label: 
 
 
 def k_by_iteration(iterations: Array, before: Array, after: Array, unit: str) -> Figure:
-    figure, axes = _axes("iteration", f"log10 of K on held-out frames ({unit})")
+    figure, axes = _axes("iteration", f"log₁₀ K ({unit})")
     with np.errstate(divide="ignore"):
         axes.plot(iterations, np.log10(before), "s--", color=COLOURS[1], label="before training")
         axes.plot(iterations, np.log10(after), "o-", color=COLOURS[0], label="after training")

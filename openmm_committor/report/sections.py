@@ -106,7 +106,7 @@ class Contents:
         if len(rows) > 1:
             number, after, before = np.array([row[:3] for row in rows[1:]], float).T
             figure = figures.k_by_iteration(number, before, after, summary["k_unit"])
-            caption = "K has levelled off once training on new frames no longer lowers it."
+            caption = "K on held-out frames. It has levelled off once training no longer lowers it."
             section.panels.append(
                 Panel("k", caption, (keys[:3], [row[:3] for row in rows[1:]]), figure)
             )

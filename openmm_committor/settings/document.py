@@ -43,6 +43,17 @@ class Document:
                 )
         return CommittorError(f"{self.name}: {key}: {cause}")
 
+    def was_overridden_with(self, text: str) -> bool:
+        """Whether `text` is one of the values given on the command line."""
+
+        def holds(data: Any, key: Key) -> bool:
+            if isinstance(data, dict | list):
+                items = data.items() if isinstance(data, dict) else enumerate(data)
+                return any(holds(value, (*key, str(part))) for part, value in items)
+            return data == text and any(key[:n] in self.overrides for n in range(1, len(key) + 1))
+
+        return bool(self.overrides) and holds(self.data, ())
+
     def override(self, assignment: str, origin: str | None = None) -> None:
         """Apply `dotted.key=value`, where the value is YAML."""
         origin = origin or f"--set {assignment}"

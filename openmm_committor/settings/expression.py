@@ -9,14 +9,18 @@ _FUNCTIONS = set(
 _NUMBER = re.compile(r"(?<![\w.])(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _MAX_LENGTH = 20_000
 _MAX_DEPTH = 100
+_TYPESET = str.maketrans("−–—×·", "---**")
 
 
-def check_expression(expression: str) -> None:
-    """Raise ValueError unless this is a function of x and y, with definitions after `;`."""
+def check_expression(expression: str) -> str:
+    """A function of x and y, with definitions after `;`, in OpenMM's spelling. Else ValueError."""
+    expression = expression.translate(_TYPESET)
     if len(expression) > _MAX_LENGTH:
         raise ValueError(f"the expression is longer than the limit of {_MAX_LENGTH} characters")
     if "**" in expression:
         raise ValueError("write powers with ^, not **")
+    if odd := re.search(r"[^A-Za-z0-9_\s.,;=()^*/+-]", expression):
+        raise ValueError(f"the expression cannot hold {odd[0]!r}: write it as in 2*(x^2 - 1)")
     parts = [part for part in expression.split(";") if part.strip()]
     known = {"x", "y"}
     for number in range(len(parts) - 1, -1, -1):
@@ -25,6 +29,7 @@ def check_expression(expression: str) -> None:
             raise ValueError("write the energy first, then any definitions as `; name = value`")
         _check_body(body, known)
         known.add(name.strip())
+    return expression
 
 
 def _check_body(body: str, known: set[str]) -> None:

@@ -48,9 +48,7 @@ _APPLIES = {
 
 
 def _potential(text: str) -> str:
-    if not text.lower().endswith(POTENTIAL_SUFFIX):
-        check_expression(text)
-    return text
+    return text if text.lower().endswith(POTENTIAL_SUFFIX) else check_expression(text)
 
 
 Files = Annotated[tuple[FileName, ...], OneOrMany, Field(min_length=1)]

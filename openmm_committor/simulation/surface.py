@@ -20,7 +20,7 @@ def read_potential(source: Source) -> str:
         path = source.locate(text, key)
         text = " ".join(line.partition("#")[0] for line in read_text(path, 1).splitlines())
         try:
-            check_expression(text)
+            text = check_expression(text)
         except ValueError as error:
             raise SettingError(key, f"{path}: {error}") from None
     return " ".join(text.split()).rstrip("; ")

@@ -106,11 +106,18 @@ def test_a_fault_is_named_with_its_file_and_line(tmp_path, clean, written, line,
         ("0,5*x", "decimal comma"),
         ("ln(x)", "unknown function"),
         ("(x", "parentheses"),
+        ("x² + y", "cannot hold '²'"),
     ],
 )
 def test_a_faulty_expression_is_explained(tmp_path, expression, cause):
     with pytest.raises(CommittorError, match=f"line 2: system.potential: .*{cause}"):
         read(tmp_path, SURFACE.format(expression))
+
+
+def test_an_expression_pasted_from_a_paper_means_the_same(tmp_path):
+    assert read(tmp_path, SURFACE.format("2·(x^2 − 1)^2 – y")) == read(
+        tmp_path, SURFACE.format("2*(x^2 - 1)^2 - y")
+    )
 
 
 def test_an_expression_may_define_its_own_names(tmp_path):
@@ -182,3 +189,14 @@ def test_no_edit_gives_anything_but_settings_or_a_message(tmp_path, at, cut, ins
         assert read(tmp_path, CLEAN[:at] + inserted + CLEAN[at + cut :]).system.kt > 0
     except CommittorError as error:
         assert "in.yaml" in str(error)
+
+
+def test_a_path_starts_at_the_yaml_file_unless_it_was_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (beside := tmp_path / "inputs").mkdir()
+    (beside / "in.yaml").write_text(CLEAN, "utf-8")
+    for folder in (tmp_path, beside):
+        (folder / "a.pdb").touch()
+    assert load_source(beside / "in.yaml").find("a.pdb") == beside / "a.pdb"
+    typed = load_source(beside / "in.yaml", ["states.A={structure: a.pdb}"])
+    assert typed.find("a.pdb") == tmp_path / "a.pdb"
