@@ -28,7 +28,7 @@ _BARRIER = (20.0, 14.0, 14.0)  # kT
 # In kT. The paper's 1 crosses no more often, and halves the effective frames in the basins.
 _STRENGTH = 0.6
 _DELTA_F_ERROR = (0.07, 0.12, 0.3)  # kT
-_LONGEST = (6, 3, 4)  # times sampling.time
+_LONGEST = (6, 10, 4)  # times sampling.time
 _UNBIASED_FRAMES = 1000
 _FEWEST_FRAMES = 50
 _FRAMES_PER_PARAMETER = 16
@@ -138,3 +138,5 @@ def log_choices(given: Settings, filled: Settings) -> None:
     for key, value in flatten(filled.as_data()).items():
         if key not in before and key != "descriptors":
             log.info("Chose %s = %s", key, value)
+    if filled.bias.opes.variables and filled.bias.opes.sigma is None:
+        log.info("Chose bias.opes.sigma to follow the spread of each variable")

@@ -13,6 +13,8 @@ Record = dict[str, Any]
 
 _BARRIER_GROWTH = 1.3
 _TIME_GROWTH = 1.5
+_SOUND = 0.1  # a committor whose K changes by less is worth long walks
+_LONGEST_WHILE_LEARNING = 3  # times sampling.time
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ def plan_next(records: list[Record], settings: Settings) -> Plan:
         return Plan(least, opes.barrier)
     last = records[-1]
     steps, barrier, error = last["walker_steps"], last["barrier"], last["delta_f"]["error"]
-    stuck, growth = last["transitions"] < 2, _TIME_GROWTH
+    stuck, growth, cap = last["transitions"] < 2, _TIME_GROWTH, most
     if stuck and barrier and opes.max_barrier:
         barrier = min(opes.max_barrier, barrier * _BARRIER_GROWTH)
     if stuck:
@@ -51,12 +53,14 @@ def plan_next(records: list[Record], settings: Settings) -> Plan:
         cause = f"There were only {last['transitions']} transitions"
     elif error is None or error > (goal.delta_f_error or 0):
         cause = "The error of ΔF is above its target"
-        if error and error > 1.5 * (goal.delta_f_error or 0) and _k_change(last) < 0.1:
-            growth = 2.0  # the committor is sound, and only frames are lacking
+        if _k_change(last) >= _SOUND:
+            cap = max(steps, _LONGEST_WHILE_LEARNING * least)
+        elif error and error > 1.5 * (goal.delta_f_error or 0):
+            growth = 2.0  # only frames are lacking
     else:
         return Plan(max(steps, least), barrier)
     interval = settings.steps(sampling.frame_interval)
-    longer = max(least, min(most, int(steps * growth) // interval * interval))
+    longer = max(least, min(most, cap, int(steps * growth) // interval * interval))
     changes = []
     if barrier != last["barrier"]:
         unit = "kT" if settings.system.reduced else "kJ/mol"
