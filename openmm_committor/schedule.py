@@ -37,6 +37,12 @@ def _k_change(record: Record) -> float:
     return abs(record["k_before"] / record["k"] - 1) if record["k"] else float("inf")
 
 
+def _k_has_levelled(record: Record, tolerance: float) -> bool:
+    """One heavy frame can move K by a tenth. So noise widens the tolerance, up to four times."""
+    noise = record["k_change_error"] / record["k"] if record["k"] else 0.0
+    return _k_change(record) <= tolerance + min(2 * noise, 3 * tolerance)
+
+
 def plan_next(records: list[Record], settings: Settings) -> Plan:
     sampling, opes, goal = settings.sampling, settings.bias.opes, settings.convergence
     least, most = settings.steps(sampling.time), settings.steps(sampling.max_time)
@@ -58,7 +64,7 @@ def plan_next(records: list[Record], settings: Settings) -> Plan:
         elif error and error > 1.5 * (goal.delta_f_error or 0):
             growth = 2.0  # only frames are lacking
     else:
-        return Plan(max(steps, least), barrier)
+        return Plan(min(max(steps, least), _LONGEST_WHILE_LEARNING * least), barrier)
     interval = settings.steps(sampling.frame_interval)
     longer = max(least, min(most, cap, int(steps * growth) // interval * interval))
     changes = []
@@ -95,7 +101,8 @@ def judge(records: list[Record], settings: Settings) -> Verdict:
             )
         if last["transitions"] < 2:
             missing.append("no walker crossed and came back under the latest committor")
-    if (change := _k_change(last)) > goal.k_tolerance:
+    if not _k_has_levelled(last, goal.k_tolerance):
+        change = _k_change(last)
         amount = f"{change:.1%}" if change < 1 else "more than a factor of 2"
         missing.append(f"K on held-out frames still changed by {amount}")
     if not missing and biased >= (goal.min_iterations or 1):

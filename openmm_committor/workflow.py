@@ -169,6 +169,7 @@ class Workflow:
             "iteration": iteration,
             "k": fit.k,
             "k_before": fit.k_before,
+            "k_change_error": fit.k_change_error,
             "transitions": sum(walk.transitions for walk in newest),
             "round_trips": ensemble.round_trips if ensemble else 0,
             "effective_sample_size": sum(effective_size(walk.weights) for walk in newest),

@@ -43,6 +43,7 @@ class Fit:
     committor: Committor
     k: float
     k_before: float  # of the starting model, on the same frames
+    k_change_error: float  # the standard error of their difference
     k_fitted: float
     boundary: float
     effective_size: float
@@ -99,7 +100,7 @@ def train(
 
     theta, alpha, chosen = flatten(network), None, None
     with _loss(data, network.sizes) as loss:
-        before = loss.measure(theta, data.held_out).k
+        before = loss.measure(theta, data.held_out)
         if settings.optimizer == "adam":
             alpha = settings.alpha or 1.0
             epochs = (settings.first_steps or 5000) if only_classify else (settings.steps or 20000)
@@ -117,7 +118,7 @@ def train(
         log.warning("The committor has collapsed onto a few frames: training afresh")
         afresh = settings.model_copy(update={"hidden": tuple(network.sizes[1:-1])})
         fit = train(data, afresh, None, seed, stop=stop, progress=progress)
-        return replace(fit, k_before=before * data.held_out_balance)
+        return replace(fit, k_before=before.k * data.held_out_balance)
     trained = (
         start
         if start and settings.optimizer == "none"
@@ -127,7 +128,8 @@ def train(
     return Fit(
         committor,
         held_out.k * data.held_out_balance,
-        before * data.held_out_balance,
+        before.k * data.held_out_balance,
+        float(np.linalg.norm(before.terms - held_out.terms)) * data.held_out_balance,
         fitted.k,
         fitted.boundary,
         fitted.effective_size,
