@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .analysis.free_energy import Estimate, delta_f
-from .analysis.weights import blocks_of, count_transitions, reweight, walker_shares
+from .analysis.weights import blocks_of, count_transitions, pool_basins, reweight, walker_shares
 from .arrays import Array
 from .descriptors import Descriptors
 from .model import Committor, dq_dz, q_of_z
@@ -115,6 +115,10 @@ class Ensemble:
         )
 
     @cached_property
+    def surface_weights(self) -> Array:
+        return pool_basins(self.weights, self.z, self.walkers)
+
+    @cached_property
     def z(self) -> Array:
         return np.concatenate([walk.z for walk in self.walks])
 
@@ -132,11 +136,11 @@ class Ensemble:
         return np.unique(self.walkers * (own.max() + 1) + own, return_inverse=True)[1]
 
     def delta_f(self) -> Estimate | None:
-        return (
-            delta_f(self.q, self.weights, self.kt, self.blocks, self.walkers)
-            if self.crossed
-            else None
-        )
+        if not self.crossed:
+            return None
+        value, error = delta_f(self.q, self.weights, self.kt, self.blocks, self.walkers)
+        # The blocks of a walk that seldom crossed can agree by chance.
+        return Estimate(value, max(error, self.kt / (2 * self.round_trips) ** 0.5))
 
     def each(self, function: Callable[[Frames], Array], atoms: Array | None) -> Array:
         """`function` of all the frames, which are read a batch at a time."""

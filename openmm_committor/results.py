@@ -163,4 +163,6 @@ class Run:
         """The free energy along one or more variables, with errors. `bins` is a count or the edges."""
         ensemble = self.ensemble
         values = np.column_stack([self.values(variable) for variable in variables])
-        return free_energy_surface(values, ensemble.weights, ensemble.kt, bins, ensemble.blocks)
+        return free_energy_surface(
+            values, ensemble.surface_weights, ensemble.kt, bins, ensemble.blocks
+        )

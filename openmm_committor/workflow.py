@@ -125,13 +125,16 @@ class Workflow:
             seed_of(self.settings.seed, iteration),
         )
         cores = Cores.load(self.folder.cores)
-        data = cores.dataset(self.problem)
+        data, keep_smooth = cores.dataset(self.problem), False
         if iteration:
             assert start is not None and options.max_frames is not None
             recent = range(max(1, iteration + 1 - options.history), iteration + 1)
-            for_training(self._walks(recent, start), self.problem.kt).fill(
-                data, options.max_frames, seed
-            )
+            ensemble = for_training(self._walks(recent, start), self.problem.kt)
+            ensemble.fill(data, options.max_frames, seed)
+            # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
+            # model would put a cliff in that gap, and its bias would keep all later walkers out.
+            classified = iteration == 1 and self.problem.initial_network is None
+            keep_smooth = classified or not ensemble.crossed
         else:
             cores.fill_unbiased(data, Stage(self.folder.stage(0)))
         with self.display.task(f"Iteration {iteration}: training", 1.0) as progress:
@@ -142,6 +145,7 @@ class Workflow:
                 seed,
                 only_classify=not iteration,
                 regularization=self.records[-1]["regularization"] if self.records else None,
+                keep_smooth=keep_smooth,
                 stop=self.walkers.stop,
                 progress=progress,
             )

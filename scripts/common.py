@@ -38,6 +38,14 @@ def finished_run(arguments, name, seed=1, overrides=(), tag="", **options):
     )
 
 
+def production(arguments, name, run, tag, overrides):
+    """One iteration under the final committor of `run`."""
+    model = f"training={{initial_model: '{run.path.resolve()}', optimizer: none}}"
+    return finished_run(
+        arguments, name, 1, [model, "convergence.max_iterations=1", *overrides], tag
+    )
+
+
 def minutes(run):
     return (
         sum(r["sampling_seconds"] + r["training_seconds"] for r in run.summary["iterations"]) / 60

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 import numpy as np
-from common import exact_solution, finished_run, parser
+from common import exact_solution, finished_run, parser, production
 from matplotlib.figure import Figure
-from validate_alanine import opes_alone
+from validate_alanine import with_and_without_v_k
 
 from openmm_committor.analysis import free_energy_surface
 from openmm_committor.report.figures import COLOURS, style
@@ -56,13 +56,6 @@ def compare(sampled, profile, runs, variable, edges, label, unit):
     sampled.set(xlabel=label, ylabel="density of frames", title="Sampling")
     profile.set(xlabel=label, ylabel=f"F ({unit})", title="Free energy")
     sampled.legend(fontsize="small")
-
-
-def production(arguments, name, run, tag, overrides):
-    model = f"training={{initial_model: '{run.path.resolve()}', optimizer: none}}"
-    return finished_run(
-        arguments, name, 1, [model, "convergence.max_iterations=1", *overrides], tag
-    )
 
 
 def muller(arguments):
@@ -143,9 +136,7 @@ def alanine(arguments):
         "bias.kolmogorov.strength=0",
         "bias.opes={variables: [phi, psi], barrier: 45 kJ/mol}",
     ]
-    runs = {
-        "OPES + V_K on z": run,
-        "OPES on z": opes_alone(arguments, run),
+    runs = with_and_without_v_k(arguments, run) | {
         "OPES on φ, ψ": production(arguments, "alanine", run, "_torsions", torsions),
     }
     for each, weights, title in zip(

@@ -5,7 +5,15 @@ model has seen. Shots end on φ, so that no model has a say in their outcome.
 """
 
 import numpy as np
-from common import finished_run, minutes, parser, published_model, reference_data, rms_after_shift
+from common import (
+    finished_run,
+    minutes,
+    parser,
+    production,
+    published_model,
+    reference_data,
+    rms_after_shift,
+)
 
 from openmm_committor import Committor, Network
 from openmm_committor.analysis import compare_with_shots
@@ -43,13 +51,15 @@ def shots_from(run, frames, shots):
     return positions, np.nansum(ends, axis=(1, 2)), np.isfinite(ends).sum(axis=(1, 2))
 
 
-def opes_alone(arguments, run):
-    """The same committor and length as the last iteration of `run`, without V_K."""
-    overrides = [f"training={{initial_model: '{run.path.resolve()}', optimizer: none}}"]
-    overrides += ["bias.kolmogorov.strength=0", "bias.opes.barrier=45 kJ/mol", "sampling.time=2 ns"]
-    return finished_run(
-        arguments, "alanine", 1, [*overrides, "convergence.max_iterations=1"], "_opes"
-    )
+def with_and_without_v_k(arguments, run):
+    """Two runs under the committor of `run`, with the same length and the default barrier."""
+    both = ["sampling.time=2 ns"]
+    return {
+        "OPES + V_K": production(arguments, "alanine", run, "_both", both),
+        "OPES alone": production(
+            arguments, "alanine", run, "_opes", [*both, "bias.kolmogorov.strength=0"]
+        ),
+    }
 
 
 def main():
@@ -64,8 +74,8 @@ def main():
     runs = [finished_run(arguments, "alanine", seed) for seed in range(1, arguments.seeds + 1)]
     published = published_model("alanine", runs[0].model.descriptors)
     # One more run supplies the frames for shots, so that they are new to every model.
-    outside = opes_alone(arguments, runs[0])
-    positions, reached, fired = shots_from(outside, arguments.frames, arguments.shots)
+    outside = with_and_without_v_k(arguments, runs[0])
+    positions, reached, fired = shots_from(outside["OPES + V_K"], arguments.frames, arguments.shots)
     ratios, errors = [], []
     for seed, (run, other) in enumerate(zip(runs, [*runs[1:], runs[0]], strict=True), 1):
         profile = run.free_energy("phi", bins=[np.linspace(-np.pi, np.pi, 37)]).free_energy
@@ -91,9 +101,8 @@ def main():
     print(
         f"transition state: dθ/dφ {covariance[0, 1] / covariance[0, 0]:.2f}, correlation {correlation:.2f}"
     )
-    for name, each in (("OPES + V_K", run), ("OPES alone", outside)):
-        last = each.ensemble.walkers >= len(each.ensemble.walks) - 2
-        share, delta_f = np.mean(np.abs(each.ensemble.q[last] - 0.5) < 0.3), each.summary["delta_f"]
+    for name, each in outside.items():
+        share, delta_f = np.mean(np.abs(each.ensemble.q - 0.5) < 0.3), each.summary["delta_f"]
         print(
             f"{name}: {share:.1%} of frames with 0.2 < q < 0.8, "
             f"ΔF {delta_f['value']:.2f} ± {delta_f['error']:.2f}"

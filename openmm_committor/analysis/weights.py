@@ -10,6 +10,7 @@ from ..model import q_of_z
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 50
 _TRANSITIONS_IN_A_BLOCK = 6
+_BASIN = 2.0  # |z|
 
 
 def reweight(bias: ArrayLike, kt: float) -> Array:
@@ -31,6 +32,23 @@ def kolmogorov_weights(weights: Array, squared_gradients: Array) -> Array:
     """w·|∇q|², adding to 1: the transition state ensemble."""
     product = weights * squared_gradients
     return product / product.sum()
+
+
+def pool_basins(weights: Array, z: Array, walkers: Array) -> Array:
+    """Weights for free energy surfaces, in which each basin keeps its total.
+
+    Walkers that cross often know the ratio of the states best, but see little of the basins. So
+    within a basin, each walker counts by its effective number of frames there.
+    """
+    pooled = weights.copy()
+    for basin in (z < -_BASIN, z > _BASIN):
+        own, total = walkers[basin], weights[basin].sum()
+        if total > 0:
+            relative = weights[basin] / total
+            sums, squares = (np.bincount(own, relative**n) for n in (1, 2))
+            factors = np.divide(sums, squares, out=np.zeros_like(sums), where=squares > 0)
+            pooled[basin] *= factors[own] / (factors @ sums)
+    return pooled
 
 
 def draw(weights: Array, count: int, seed: int = 0, distinct: bool = False) -> Array:

@@ -139,7 +139,7 @@ class Contents:
         for names in [*singles, *(self._pairs or [self._named[:2]])]:
             columns = [self._column(name) for name in names]
             surface, labels = (
-                self._surface(columns, ensemble.weights, ensemble.kt),
+                self._surface(columns, ensemble.surface_weights, ensemble.kt),
                 [c.label for c in columns],
             )
             if len(columns) == 1:

@@ -76,13 +76,15 @@ def train(
     *,
     only_classify: bool = False,
     regularization: float | None = None,
+    keep_smooth: bool = False,
     stop: threading.Event | None = None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Fit:
     """Fit the committor to `data`, from `start` or else from a classifier of the two states.
 
     With `only_classify` the frames are taken to be unbiased, and to say nothing of the barrier.
-    `regularization` is the one chosen for `start`: the search then begins there.
+    `regularization` is the one chosen for `start`: the search then begins there. `keep_smooth`
+    ends it there too.
     """
     settings = settings or TrainingSettings()
     if not data.fitted or not data.held_out:
@@ -111,13 +113,15 @@ def train(
                 theta = _lbfgs(objective, theta, settings.first_steps or 200, tick)
             collapsed = start and loss.measure(theta, data.fitted).effective_size < _COLLAPSED
             if not only_classify and not collapsed:
-                theta, alpha, chosen = _search(loss, theta, settings, regularization, tick)
+                theta, alpha, chosen = _search(
+                    loss, theta, settings, regularization, keep_smooth, tick
+                )
         fitted, held_out = loss.measure(theta, data.fitted), loss.measure(theta, data.held_out)
     searched = settings.optimizer == "lbfgs" and not only_classify
     if start and searched and fitted.effective_size < _COLLAPSED:
         log.warning("The committor has collapsed onto a few frames: training afresh")
         afresh = settings.model_copy(update={"hidden": tuple(network.sizes[1:-1])})
-        fit = train(data, afresh, None, seed, stop=stop, progress=progress)
+        fit = train(data, afresh, None, seed, keep_smooth=keep_smooth, stop=stop, progress=progress)
         return replace(fit, k_before=before.k * data.held_out_balance)
     trained = (
         start
@@ -165,6 +169,7 @@ def _search(
     theta: Array,
     settings: TrainingSettings,
     previous: float | None,
+    keep_smooth: bool,
     tick: Callable[[float], None],
 ) -> tuple[Array, float, float]:
     """Ease the weight decay stage by stage, for as long as held-out frames reward it.
@@ -205,6 +210,8 @@ def _search(
             break
         # While K is still falling fast, η falls with it, and that is easing enough.
         if not given and gain < 0.5:
+            if keep_smooth:
+                break
             decay = max(decay / _EASING, _WEAKEST)
     assert best is not None
     return best
