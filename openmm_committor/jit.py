@@ -37,7 +37,11 @@ def _compile(function: Function, counted: bool) -> Function:
     previous, options["CACHE_DIR"] = options["CACHE_DIR"], folder
     try:
         flags: dict[str, Any] = {"fastmath": _FAST_MATH, "error_model": "numpy", "_nrt": counted}
-        return cast(Function, numba.njit(cache=True, nogil=True, **flags)(function))
+        # A call that is not inlined may reach another copy of the callee, rounded otherwise,
+        # when the code comes from the cache. A resumed run would then part from an unbroken one.
+        return cast(
+            Function, numba.njit(cache=True, nogil=True, forceinline=True, **flags)(function)
+        )
     finally:
         options["CACHE_DIR"] = previous
 

@@ -37,7 +37,8 @@ def on_grid(function, exact):
 
 def density(figure, axes, x, y, weights, title):
     counts, x_edges, y_edges = np.histogram2d(x, y, 70, weights=weights)
-    shown = np.where(counts > 0.002 * counts.max(), counts / counts.max(), np.nan)
+    top = np.sort(counts, axis=None)[-5]  # one heavy frame must not set the scale
+    shown = np.where(counts > 0.005 * top, np.minimum(counts / top, 1), np.nan)
     figure.colorbar(
         axes.pcolormesh(x_edges, y_edges, shown.T, cmap="cividis"),
         ax=axes,

@@ -18,6 +18,7 @@ from common import (
 from openmm_committor import Committor, Network
 from openmm_committor.analysis import compare_with_shots
 from openmm_committor.analysis.weights import draw
+from openmm_committor.console import plus_minus
 from openmm_committor.descriptors import Descriptors, Torsions
 from openmm_committor.model import dq_dz
 from openmm_committor.simulation.platforms import Hardware
@@ -51,15 +52,25 @@ def shots_from(run, frames, shots):
     return positions, np.nansum(ends, axis=(1, 2)), np.isfinite(ends).sum(axis=(1, 2))
 
 
-def with_and_without_v_k(arguments, run):
-    """Two runs under the committor of `run`, with the same length and the default barrier."""
-    both = ["sampling.time=2 ns"]
+def with_and_without_v_k(arguments, run, as_in_paper=True):
+    """Two runs under the committor of `run`, with the same length and the same OPES barrier."""
+    both, tag = ["sampling.time=2 ns"], ""
+    if as_in_paper:
+        both += ["bias.opes.barrier=30 kJ/mol", "bias.kolmogorov.strength=2 kJ/mol"]
+        tag = "_paper"
+    alone = [*both, "bias.kolmogorov.strength=0"]
     return {
-        "OPES + V_K": production(arguments, "alanine", run, "_both", both),
-        "OPES alone": production(
-            arguments, "alanine", run, "_opes", [*both, "bias.kolmogorov.strength=0"]
-        ),
+        "OPES + V_K": production(arguments, "alanine", run, f"{tag}_both", both),
+        "OPES alone": production(arguments, "alanine", run, f"{tag}_opes", alone),
     }
+
+
+def compare_shares(title, runs):
+    for name, run in runs.items():
+        share, delta_f = np.mean(np.abs(run.ensemble.q - 0.5) < 0.3), run.summary["delta_f"]
+        print(
+            f"{title}, {name}: {share:.1%} of frames with 0.2 < q < 0.8, ΔF {plus_minus(delta_f)}"
+        )
 
 
 def main():
@@ -74,7 +85,7 @@ def main():
     runs = [finished_run(arguments, "alanine", seed) for seed in range(1, arguments.seeds + 1)]
     published = published_model("alanine", runs[0].model.descriptors)
     # One more run supplies the frames for shots, so that they are new to every model.
-    outside = with_and_without_v_k(arguments, runs[0])
+    outside = with_and_without_v_k(arguments, runs[0], as_in_paper=False)
     positions, reached, fired = shots_from(outside["OPES + V_K"], arguments.frames, arguments.shots)
     ratios, errors = [], []
     for seed, (run, other) in enumerate(zip(runs, [*runs[1:], runs[0]], strict=True), 1):
@@ -101,12 +112,8 @@ def main():
     print(
         f"transition state: dθ/dφ {covariance[0, 1] / covariance[0, 0]:.2f}, correlation {correlation:.2f}"
     )
-    for name, each in outside.items():
-        share, delta_f = np.mean(np.abs(each.ensemble.q - 0.5) < 0.3), each.summary["delta_f"]
-        print(
-            f"{name}: {share:.1%} of frames with 0.2 < q < 0.8, "
-            f"ΔF {delta_f['value']:.2f} ± {delta_f['error']:.2f}"
-        )
+    compare_shares("default bias", outside)
+    compare_shares("the paper's bias", with_and_without_v_k(arguments, run))
 
 
 if __name__ == "__main__":

@@ -61,6 +61,14 @@ def test_a_run_killed_at_random_moments_equals_an_unbroken_one(tmp_path):
     assert not list(folder.rglob("*.unfinished")) and not list(folder.rglob("*.parts"))
 
 
+def test_freshly_compiled_kernels_give_the_same_run_as_cached_ones(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
+    system = write_yaml(tmp_path / "in.yaml", TINY)
+    for name in ("fresh", "cached"):
+        start("run", "--system", system, "--output", tmp_path / name).communicate()
+    assert_same_run(tmp_path / "fresh", tmp_path / "cached")
+
+
 @pytest.mark.parametrize(
     "settings", [TINY, merged(TINY, bias=SHARED["bias"])], ids=["own", "shared"]
 )

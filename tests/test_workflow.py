@@ -15,6 +15,7 @@ from openmm_committor import Committor, CommittorError, Frames, workflow
 from openmm_committor.analysis import reweight
 from openmm_committor.console import verdict_lines
 from openmm_committor.simulation import walker
+from openmm_committor.training.trainer import STRONGEST
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -34,6 +35,11 @@ def test_the_loop_finds_the_exact_committor_and_free_energy(well_run):
         "iterations"
     ][1].keys()
     assert summary["iterations"][1]["steps"] == 2 * 300_000
+
+
+def test_regularization_is_eased_only_after_the_first_iteration(well_run):
+    chosen = [record["regularization"] for record in well_run.summary["iterations"][1:]]
+    assert chosen[0] == STRONGEST > 10 * chosen[-1]
 
 
 def test_the_profile_is_the_boltzmann_one(well_run):
