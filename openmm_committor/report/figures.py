@@ -53,7 +53,7 @@ def curves(lines: dict[str, tuple[Array, Array, Array]], x_label: str, y_label: 
     """Lines `(x, y, error)`, each in a band of one error bar."""
     figure, axes = _axes(x_label, y_label)
     for name, (x, y, error) in lines.items():
-        (line,) = axes.plot(x, y, label=name)
+        (line,) = axes.plot(x, y, ".-", markersize=3, label=name)
         axes.fill_between(x, y - error, y + error, alpha=0.25, color=line.get_color(), linewidth=0)
     if len(lines) > 1:
         axes.legend(fontsize="small")

@@ -156,6 +156,7 @@ class Contents:
 
     def transition_state(self, section: Section) -> None:
         mechanism, names = self.mechanism, self._pairs[0] if self._pairs else self._named[:2]
+        self._doubt_without_crossings(section)
         columns, channels = [self._column(name) for name in names], mechanism.channels
         labels, at = [c.label for c in columns], np.column_stack([c.values for c in columns])
         surface = self._surface(columns, self.run.kolmogorov_weights, 1.0)
@@ -169,7 +170,11 @@ class Contents:
         )
         rows = [(n, *c.share, c.medoid, *at[c.medoid]) for n, c in enumerate(channels, 1)]
         shown = [
-            (n, f"{share:.1%} ± {error:.1%}", *(f"{x:.3g}" for x in xy))
+            (
+                n,
+                f"{share:.1%}" + (f" ± {error:.1%}" if np.isfinite(error) else ""),
+                *(f"{x:.3g}" for x in xy),
+            )
             for n, share, error, _, *xy in rows
         ]
         caption = "The channels, with the share of the reactive flux that each carries, and their medoids."
@@ -191,6 +196,10 @@ class Contents:
             },
         )
 
+    def _doubt_without_crossings(self, section: Section) -> None:
+        if not self.run.ensemble.crossed:
+            section.notes.append("No walker has made a round trip, so this is only a guess.")
+
     def _save(self, section: Section, files: dict[str, Any]) -> None:
         for name, frames in files.items():
             self.mechanism.save(frames, self.run.path / "report" / name)
@@ -198,6 +207,7 @@ class Contents:
 
     def drivers(self, section: Section, ranking: Sequence[Ranked]) -> None:
         mechanism, names = self.mechanism, self.mechanism.names
+        self._doubt_without_crossings(section)
         order = np.argsort(-mechanism.sensitivity)
         top = order[:_MOST_BARS]
         figure = figures.bars(
