@@ -27,7 +27,8 @@ def solvate(
 ) -> list[Structure]:
     """`padding` is the least distance between the solute and its periodic images."""
     width = max(_diameter(s.positions) for s in structures) + options.padding
-    box = max(width, 2.2 * cutoff) * _SHAPES[options.shape]
+    shape = _SHAPES[options.shape]
+    box = max(width, 2.2 * cutoff / shape.diagonal().min()) * shape
     models = []
     for structure in structures:
         model = app.Modeller(
