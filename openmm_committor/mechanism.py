@@ -64,11 +64,14 @@ class Mechanism:
         return [Slice(s.z_range, self._frames[s.medoids], self._frames[s.samples]) for s in found]
 
     def transition_states(self, count: int = 200) -> Array:
-        """Up to `count` different frames drawn from the Kolmogorov distribution.
+        """Up to `count` different frames with 0.1 < q < 0.9, drawn by their Kolmogorov weights.
 
-        Where few frames carry its weight there are few: the rest would come from the basins.
+        The limits matter for a poor committor, which leaves some of that weight in the basins.
         """
-        drawn = draw(self._run.kolmogorov_weights, 2 * count, self._seed)
+        weights = self._run.kolmogorov_weights * (np.abs(self._run.ensemble.q - 0.5) < 0.4)
+        if not weights.any():
+            raise CommittorError("no frame lies in the transition state")
+        drawn = draw(weights, 2 * count, self._seed)
         return np.array(list(dict.fromkeys(drawn))[:count])
 
     @cached_property

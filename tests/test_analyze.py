@@ -99,7 +99,8 @@ def test_analyze_answers_for_a_molecule_and_takes_variables_named_afterwards(ala
     )
     assert np.all(np.diff(alanine_run.z(mdtraj.load(str(report / "path_medoids.pdb")).xyz)) > 0)
     states = mdtraj.load(str(report / "transition_states.h5"))
-    assert np.median(np.abs(alanine_run.committor(states.xyz) - 0.5)) < 0.35
+    distances = np.abs(alanine_run.committor(states.xyz) - 0.5)
+    assert np.median(distances) < 0.35 and distances.max() < 0.401
     assert mdtraj.load(str(report / "transition_states.pdb")).n_frames == min(20, len(states))
 
 

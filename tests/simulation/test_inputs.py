@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import openmm
@@ -18,6 +19,7 @@ from openmm_committor.prepare import prepare
 from openmm_committor.simulation.engine import Engine
 from openmm_committor.simulation.molecules import make_whole
 from openmm_committor.simulation.platforms import Hardware
+from openmm_committor.simulation.timing import settle
 
 REFERENCE = Hardware("Reference", "compiled")
 ALANINE = {
@@ -235,7 +237,11 @@ def test_solvation_gives_both_states_the_same_atoms_and_box(tmp_path):
     assert any(
         isinstance(force, openmm.MonteCarloBarostat) for force in system_of(problem).getForces()
     )
-    assert np.max(np.array(state_energies(problem, REFERENCE))[:, 0]) < 0
+    # Waters that meet across the box's faces touch until the minimiser has parted them.
+    job = problem.plain_job(REFERENCE)
+    relaxed = [settle(job, x, problem.boxes[0]).positions for x in problem.positions]
+    energies = state_energies(replace(problem, positions=np.array(relaxed)), REFERENCE)
+    assert max(potential for potential, _ in energies) < -30 * count[0]
 
 
 def test_implicit_solvent_lowers_the_energy(tmp_path):
