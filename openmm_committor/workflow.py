@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from .analysis.weights import effective_size
 from .console import Display
@@ -45,7 +46,8 @@ class Workflow:
                 log.warning("%s", plan.note)
             sampled = self._sample(iteration, plan)
             started = time.monotonic()
-            fit = self._train(iteration)
+            with threadpool_limits(1):  # or the last bits would depend on the number of cores
+                fit = self._train(iteration)
             fit.committor.save(Stage(self.folder.stage(iteration)).model)
             training_seconds = time.monotonic() - started
             self.records.append(self._reweight(iteration, plan, sampled, fit, training_seconds))
