@@ -46,8 +46,7 @@ class Workflow:
                 log.warning("%s", plan.note)
             sampled = self._sample(iteration, plan)
             started = time.monotonic()
-            with threadpool_limits(1):  # or the last bits would depend on the number of cores
-                fit = self._train(iteration)
+            fit = self._train(iteration)
             fit.committor.save(Stage(self.folder.stage(iteration)).model)
             training_seconds = time.monotonic() - started
             self.records.append(self._reweight(iteration, plan, sampled, fit, training_seconds))
@@ -127,18 +126,19 @@ class Workflow:
             seed_of(self.settings.seed, iteration),
         )
         cores = Cores.load(self.folder.cores)
-        data, keep_smooth = cores.dataset(self.problem), False
-        if iteration:
-            assert start is not None and options.max_frames is not None
-            recent = range(max(1, iteration + 1 - options.history), iteration + 1)
-            ensemble = for_training(self._walks(recent, start), self.problem.kt)
-            ensemble.fill(data, options.max_frames, seed)
-            # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
-            # model would put a cliff in that gap, and its bias would keep all later walkers out.
-            classified = iteration == 1 and self.problem.initial_network is None
-            keep_smooth = classified or not ensemble.crossed
-        else:
-            cores.fill_unbiased(data, Stage(self.folder.stage(0)))
+        with threadpool_limits(1):  # or the last bits would depend on the number of cores
+            data, keep_smooth = cores.dataset(self.problem), False
+            if iteration:
+                assert start is not None and options.max_frames is not None
+                recent = range(max(1, iteration + 1 - options.history), iteration + 1)
+                ensemble = for_training(self._walks(recent, start), self.problem.kt)
+                ensemble.fill(data, options.max_frames, seed)
+                # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
+                # model would put a cliff in that gap, and its bias would keep all later walkers out.
+                classified = iteration == 1 and self.problem.initial_network is None
+                keep_smooth = classified or not ensemble.crossed
+            else:
+                cores.fill_unbiased(data, Stage(self.folder.stage(0)))
         with self.display.task(f"Iteration {iteration}: training", 1.0) as progress:
             return train(
                 data,
