@@ -9,24 +9,24 @@ from contextlib import closing, contextmanager
 from os import PathLike
 from pathlib import Path
 
-from .config import Source, load_source, located
-from .console import Display, logging_to
-from .defaults import log_choices
+from .display import Display, logging_to
 from .errors import CommittorError, Interrupted
-from .kinetics import Shooter
-from .prepare import named_files, prepare
-from .problem import Problem
-from .reporting import Request, make_report
-from .results import Run
-from .resuming import adopt
-from .schedule import judge
+from .inputs.defaults import log_choices
+from .inputs.prepare import named_files, prepare
+from .inputs.problem import Problem
+from .loop.amendments import adopt
+from .loop.schedule import judge
+from .loop.summary import write_summary
+from .loop.team import Team
+from .loop.workflow import Workflow
+from .report.assembly import Request, make_report
+from .results.kinetics import Shooter
+from .results.reader import Run
+from .settings.root import Source, load_source, located
 from .simulation.executors import make_executor
 from .simulation.platforms import choose_hardware
 from .storage.files import write_text
 from .storage.folder import RunFolder
-from .summary import write_summary
-from .walkers import Walkers
-from .workflow import Workflow
 
 log = logging.getLogger(__name__)
 
@@ -97,7 +97,7 @@ def launch(
                         "It has converged already. To extend it, raise convergence.min_iterations"
                     )
                 with _stop_on_signals() as stop:
-                    team = Walkers(problem, folder, hardware, executor, display, stop)
+                    team = Team(problem, folder, hardware, executor, display, stop)
                     Workflow(problem, folder, team, display).run()
                 result, report = Run(folder, problem), folder.path / "report.html"
                 if "shot_pairs" not in result.summary["rates"] or not report.exists():

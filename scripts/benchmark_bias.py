@@ -17,9 +17,9 @@ from common import parser, reference_data
 
 from openmm_committor.bias.carriers import torchforce_problem
 from openmm_committor.commands.benchmark import trial_job
-from openmm_committor.config import load_source
 from openmm_committor.descriptors.custom import quiet_torchscript
-from openmm_committor.prepare import prepare
+from openmm_committor.inputs.prepare import prepare
+from openmm_committor.settings.root import load_source
 from openmm_committor.simulation.engine import Engine
 from openmm_committor.simulation.platforms import Hardware
 from openmm_committor.simulation.timing import seconds_per_step, settle

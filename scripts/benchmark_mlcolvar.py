@@ -24,7 +24,7 @@ from mlcolvar.core.transform import PairwiseDistances
 from mlcolvar.cvs.committor import Committor
 from mlcolvar.data import DictDataset, DictModule
 
-from openmm_committor.interop.models import read_mlcolvar
+from openmm_committor.inputs.pretrained import read_mlcolvar
 from openmm_committor.storage.folder import Stage
 from openmm_committor.training import Dataset, TrainingSettings, measure_k, train
 
@@ -46,7 +46,7 @@ def dataset(run, a, b, frames):
     descriptors = run.model.descriptors
     data = Dataset(
         descriptors,
-        run._problem.masses,
+        run.problem.masses,
         descriptors.values(a),
         descriptors.values(b),
         (a[:20], None),
@@ -73,7 +73,7 @@ def theirs(run, a, b, fitted, epochs):
         "optimizer": {"lr": 1e-3},
         "lr_scheduler": {"scheduler": torch.optim.lr_scheduler.ExponentialLR, "gamma": 0.9999},
     }
-    masses = torch.tensor(run._problem.masses[run.model.descriptors.atoms]).float()
+    masses = torch.tensor(run.problem.masses[run.model.descriptors.atoms]).float()
     model = Committor(
         [45, 32, 32, 1], masses, alpha=10, descriptors_derivatives=derivatives, options=options
     )

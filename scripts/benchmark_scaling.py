@@ -10,7 +10,7 @@ from pathlib import Path
 from common import parser
 
 import openmm_committor
-from openmm_committor import workflow
+from openmm_committor.loop import workflow
 
 ONE_ITERATION = [
     "convergence.max_iterations=1",

@@ -9,8 +9,8 @@ import numpy as np
 import openmm_committor
 from openmm_committor import Committor, Network
 from openmm_committor.analysis import solve_on_grid
-from openmm_committor.config import load_source
-from openmm_committor.simulation.surface import read_potential, surface_energy, surface_system
+from openmm_committor.inputs.surface import read_potential, surface_energy, surface_system
+from openmm_committor.settings.root import load_source
 
 SCRIPTS = Path(__file__).resolve().parent
 GRIDS = {"muller": ((-1.4, 1.1), (-0.25, 2.0)), "double_path": ((-2, 2), (-1.6, 1.6))}

@@ -10,8 +10,8 @@ from common import finished_run, parser, rms_after_shift
 
 from openmm_committor import Frames, Opes
 from openmm_committor.analysis import delta_f, free_energy_surface, reweight
-from openmm_committor.config import load_source
-from openmm_committor.prepare import prepare
+from openmm_committor.inputs.prepare import prepare
+from openmm_committor.settings.root import load_source
 from openmm_committor.simulation.platforms import choose_hardware
 from openmm_committor.simulation.timing import settle
 from openmm_committor.simulation.walker import Parcel, Task, advance

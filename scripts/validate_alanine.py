@@ -18,8 +18,8 @@ from common import (
 from openmm_committor import Committor, Network
 from openmm_committor.analysis import compare_with_shots
 from openmm_committor.analysis.weights import draw
-from openmm_committor.console import plus_minus
 from openmm_committor.descriptors import Descriptors, Torsions
+from openmm_committor.display import plus_minus
 from openmm_committor.model import dq_dz
 from openmm_committor.simulation.platforms import Hardware
 from openmm_committor.simulation.shooting import Volley, shoot
@@ -28,7 +28,7 @@ from openmm_committor.training.metric import mobility_of, squared_gradient
 
 
 def k_on(run, committor):
-    mobility = mobility_of(committor.descriptors, run._problem.masses)
+    mobility = mobility_of(committor.descriptors, run.problem.masses)
 
     def squares(frames):
         z = committor.network(committor.descriptors.values(frames.positions))
@@ -39,12 +39,12 @@ def k_on(run, committor):
 
 def shots_from(run, frames, shots):
     """Transition-state frames of `run`, and how many shots from each reach φ = 55° before -70°."""
-    in_transition = run.kolmogorov_weights * (np.abs(run.ensemble.q - 0.5) < 0.4)
+    in_transition = run.weights_near_barrier()
     positions = run.ensemble.frames(draw(in_transition, frames, distinct=True)).positions
     phi = Committor(
         Descriptors([Torsions([(4, 6, 8, 14)], as_angle=True)]), Network([([[1.0]], [0.0])])
     )
-    parcel = Parcel.of(run._problem.plain_job(Hardware("Reference", "compiled")))
+    parcel = Parcel.of(run.problem.plain_job(Hardware("Reference", "compiled")))
     levels = np.radians(-70), np.radians(55)
     ends = shoot(
         Volley(parcel, phi, levels, positions, None, shots // 2, 50_000, 1, opposed=False)
@@ -106,7 +106,7 @@ def main():
     )
 
     run = runs[0]
-    phi, weights = run.values("phi"), run.kolmogorov_weights * (np.abs(run.ensemble.q - 0.5) < 0.2)
+    phi, weights = run.values("phi"), run.weights_near_barrier(0.2)
     covariance = np.cov(phi, run.values("theta"), aweights=weights * (np.abs(phi) < 1))
     correlation = covariance[0, 1] / np.sqrt(np.prod(np.diag(covariance)))
     print(

@@ -15,9 +15,9 @@ from pydantic import BaseModel
 import openmm_committor
 from openmm_committor.cli import build_parser, main
 from openmm_committor.commands import source_of
-from openmm_committor.config import Settings, load_source
+from openmm_committor.inputs.prepare import prepare
 from openmm_committor.interop.plumed import save_torchscript
-from openmm_committor.prepare import prepare
+from openmm_committor.settings.root import Settings, load_source
 
 PAGES = {
     p.name: p.read_text("utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -108,7 +108,9 @@ def keys_of(annotation):
 def test_every_key_is_documented(page, well_run):
     summary = json.loads((well_run.path / "summary.json").read_text())
     stored = {*summary, *summary["rates"], *summary["iterations"][0]}
-    marked = re.findall(r"`([^`\n]+)`|^## (.*)", PAGES[page], re.M)
+    more = ("states.md", "descriptors.md", "tuning.md", "hardware.md") * (page == "settings.md")
+    text = "\n".join(PAGES[name] for name in (page, *more))
+    marked = re.findall(r"`([^`\n]+)`|^## (.*)", text, re.M)
     named = {word for pair in marked for word in re.findall(r"\w+", "".join(pair))}
     assert (set(keys_of(Settings)) if page == "settings.md" else stored) - named == set()
 

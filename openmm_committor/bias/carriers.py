@@ -18,11 +18,11 @@ from ..arrays import Array
 from ..descriptors.custom import quiet_torchscript
 from ..descriptors.geometry import constant
 from ..errors import CommittorError
+from .fast_reads import POSITIONS, box_of, copy_vector
 from .kernel import CompiledBias
-from .module import BiasModule, EagerBias
 from .opes import Opes
-from .states import POSITIONS, box_of, copy_vector
 from .terms import Terms
+from .torch_form import BiasModule, EagerBias
 
 CARRIERS = ("compiled", "torch", "torchforce")
 

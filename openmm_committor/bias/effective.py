@@ -12,9 +12,9 @@ from ..errors import CommittorError
 from ..model import Committor
 from .carriers import choose_carrier, python_force, torch_force
 from .kernel import CompiledBias
-from .module import EagerBias
 from .opes import Opes
 from .terms import Kolmogorov, Reading, Terms, Wall
+from .torch_form import EagerBias
 
 Variable = Literal["z"] | Descriptors
 

@@ -4,7 +4,7 @@ import json
 from argparse import Namespace
 from pathlib import Path
 
-from ..config import Source, load_source
+from ..settings.root import Source, load_source
 
 
 def source_of(arguments: Namespace, system: Path | None = None) -> Source:

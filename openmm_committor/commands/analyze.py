@@ -4,35 +4,35 @@ import re
 from argparse import Namespace
 from contextlib import closing
 
-from ..config import parse_section
-from ..console import Display, verdict_lines
+from ..display import Display, verdict_lines
 from ..errors import CommittorError
-from ..kinetics import Shooter
-from ..ranking import read_sets
-from ..reporting import Request, make_report
-from ..results import load
-from ..settings.system import PlatformSettings
+from ..report.assembly import Request, make_report
+from ..results.kinetics import Shooter
+from ..results.ranking import read_sets
+from ..results.reader import load
+from ..settings.hardware import PlatformSettings
+from ..settings.root import parse_section
 from ..simulation.executors import make_executor
 from ..simulation.platforms import available_platforms, choose_hardware
 
 
 def main(arguments: Namespace) -> None:
     run, display = load(arguments.folder, arguments.trust), Display()
-    problem, variables = run._problem, {}
+    problem, variables = run.problem, {}
     for text in arguments.variable:
         name, equals, definition = text.partition("=")
         if not equals or not re.fullmatch(r"\w+", name) or name in ("z", "q"):
             raise CommittorError(
                 f"--variable {text}: write it as NAME='{{type: distances, pairs: [[0, 5]]}}'"
             )
-        variables[name] = run._variable(definition)[0]
+        variables[name] = run.variable(definition)[0]
         if len(variables[name]) != 1:
             raise CommittorError(f"--variable {text}: this must define one value")
     for name in {name for pair in arguments.surface for name in pair} - {"z", "q", *variables}:
-        run._variable(name)
+        run.variable(name)
     replicas = [load(folder, arguments.trust) for folder in arguments.replicas]
     for other in replicas:
-        if other._problem.topology_json != problem.topology_json or other._problem.kt != problem.kt:
+        if other.problem.topology_json != problem.topology_json or other.problem.kt != problem.kt:
             raise CommittorError(f"{other.path} is not a replica of {run.path}: its system differs")
     sets = read_sets(run, arguments.rank) if arguments.rank else {}
     for name, descriptors in (variables | sets).items():

@@ -4,12 +4,12 @@ from argparse import Namespace
 from dataclasses import replace
 
 from ..bias.carriers import CARRIERS, choose_carrier
-from ..config import located
-from ..console import Display
+from ..display import Display
 from ..errors import CommittorError
+from ..inputs.prepare import prepare
+from ..inputs.problem import Problem
 from ..model import Committor
-from ..prepare import prepare
-from ..problem import Problem
+from ..settings.root import located
 from ..simulation.engine import Job
 from ..simulation.platforms import Hardware, choose_hardware
 from ..simulation.timing import seconds_per_step, settle

@@ -5,14 +5,14 @@ from datetime import timedelta
 
 from openmm import unit
 
-from ..config import located
-from ..console import Display
-from ..defaults import log_choices
 from ..descriptors import Descriptors
 from ..descriptors.points import atoms_of
+from ..display import Display
 from ..errors import UnstableError
-from ..prepare import prepare
-from ..problem import Problem
+from ..inputs.defaults import log_choices
+from ..inputs.prepare import prepare
+from ..inputs.problem import Problem
+from ..settings.root import located
 from ..simulation.engine import Engine
 from ..simulation.platforms import Hardware, choose_hardware
 from ..simulation.timing import seconds_per_step, settle

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from ..interop.plumed import export
-from ..results import load
+from ..results.reader import load
 
 
 def main(arguments: Namespace) -> None:

@@ -6,8 +6,8 @@ import urllib.request
 from argparse import Namespace
 from pathlib import Path
 
-from ..bundled import bundled_folder
 from ..errors import CommittorError
+from ..settings.bundled import bundled_folder
 from ..storage.files import replacing
 
 ORIGIN = "https://raw.githubusercontent.com/EnricoTrizio/committor_2.0/080c477fc2fc043fe08387753ba21473790a1d3b"

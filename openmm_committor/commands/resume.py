@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from ..console import Display
+from ..display import Display
 from ..errors import CommittorError
 from ..launch import launch
 from ..storage.folder import RunFolder

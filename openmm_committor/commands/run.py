@@ -8,7 +8,7 @@ from . import source_of
 
 def main(arguments: Namespace) -> None:
     source = source_of(arguments)  # before the slow imports, so that a typo is met at once
-    from ..console import Display
+    from ..display import Display
     from ..launch import launch
     from ..storage.folder import RunFolder
 

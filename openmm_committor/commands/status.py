@@ -3,7 +3,7 @@
 from argparse import Namespace
 from contextlib import suppress
 
-from ..console import Display
+from ..display import Display
 from ..errors import CommittorError
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder, Stage

@@ -2,11 +2,11 @@
 
 from argparse import Namespace
 
-from ..config import located
-from ..console import Display
+from ..display import Display
 from ..errors import CommittorError
-from ..interop.recorded import read_recording, train_on_recordings
-from ..prepare import prepare
+from ..inputs.prepare import prepare
+from ..interop.recordings import read_recording, train_on_recordings
+from ..settings.root import located
 from . import source_of
 
 

@@ -2,8 +2,8 @@
 
 from .angles import Angles
 from .axis import AxisOffset
+from .cartesian import Coordinates
 from .collection import Descriptors
-from .coordinates import Coordinates
 from .coordination import Coordination
 from .custom import TorchDescriptor
 from .distances import Distances

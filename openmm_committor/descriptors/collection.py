@@ -15,8 +15,8 @@ from ..errors import CommittorError
 from .angles import Angles
 from .axis import AxisOffset
 from .base import Index, Kind, Workspace
+from .cartesian import Coordinates
 from .compiled import Layout, compile_kinds, evaluate_frames
-from .coordinates import Coordinates
 from .coordination import Coordination
 from .custom import TorchDescriptor
 from .distances import Distances

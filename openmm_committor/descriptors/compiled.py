@@ -10,7 +10,7 @@ from ..jit import kernel, kernel_with_arrays
 from .angles import angles
 from .axis import axis_offset
 from .base import Index, Workspace
-from .coordinates import coordinates
+from .cartesian import coordinates
 from .coordination import coordination
 from .distances import distances
 from .geometry import add_to_row, row

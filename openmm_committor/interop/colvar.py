@@ -9,8 +9,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import CommittorError
+from ..settings.input_files import read_text
 from ..storage.files import FORMAT, replacing
-from ..text import read_text
 
 log = logging.getLogger(__name__)
 

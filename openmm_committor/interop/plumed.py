@@ -13,7 +13,7 @@ from ..descriptors.custom import quiet_torchscript
 from ..descriptors.points import FramePoint, Point
 from ..errors import CommittorError
 from ..model import STEEPNESS, Network
-from ..results import Run
+from ..results.reader import Run
 from ..storage.files import FORMAT, replacing, write_text
 from ..storage.folder import Stage
 from .colvar import write_colvar
@@ -95,7 +95,7 @@ def plumed_input(descriptors: Descriptors, model_file: str = "z.pt") -> str:
 
 def export(run: Run, folder: str | PathLike[str]) -> list[Path]:
     """Write `z.pt`, `plumed.dat` and a COLVAR file for each walker into a new or empty folder."""
-    folder, model, problem = Path(folder), run.model, run._problem
+    folder, model, problem = Path(folder), run.model, run.problem
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise CommittorError(
             f"{folder} exists and is not empty. Nothing was changed: choose another --output"
@@ -113,7 +113,7 @@ def export(run: Run, folder: str | PathLike[str]) -> list[Path]:
     ]
     periodic = [name for name, variable in problem.variables.items() if variable.kinds[0].period]
     for iteration in range(len(run.summary["iterations"]) + 1):
-        stage = Stage(run._folder.stage(iteration))
+        stage = Stage(run.folder.stage(iteration))
         for walker in stage.walkers():
             blocks = (
                 np.column_stack(

@@ -1,1 +1,1 @@
-"""The figures and the HTML page."""
+"""The report of a run: its sections, their figures and the HTML page."""

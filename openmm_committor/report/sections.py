@@ -10,11 +10,11 @@ import numpy as np
 from ..analysis.free_energy import Surface, combine_replicas, free_energy_surface
 from ..analysis.rates import ShootingTest
 from ..arrays import Array
-from ..console import iteration_rows, plus_minus
 from ..descriptors import Descriptors
-from ..mechanism import Mechanism
-from ..ranking import Ranked
-from ..results import Run
+from ..display import iteration_rows, plus_minus
+from ..results.mechanism import Mechanism
+from ..results.ranking import Ranked
+from ..results.reader import Run
 from . import figures
 from .page import Panel, Section
 
@@ -38,7 +38,7 @@ class Contents:
     def __init__(
         self, run: Run, variables: dict[str, Descriptors], pairs: Sequence[Sequence[str]]
     ) -> None:
-        self.run, self.problem, self.unit = run, run._problem, run._problem.energy_unit
+        self.run, self.problem, self.unit = run, run.problem, run.problem.energy_unit
         self._extra, self._pairs = variables, pairs
         self._columns: dict[str, Column] = {}
 
@@ -61,7 +61,7 @@ class Contents:
         if name not in self._columns:
             variable, unit = self._extra.get(name, name), ""
             if name not in ("z", "q") and not self.problem.settings.system.reduced:
-                descriptors, number = self.run._variable(variable)
+                descriptors, number = self.run.variable(variable)
                 unit = descriptors.units[number]
             safe = "".join(c if c.isalnum() and c.isascii() else "_" for c in name)[:60]
             taken = any(column.name.lower() == safe.lower() for column in self._columns.values())

@@ -1,1 +1,1 @@
-"""The sections of the YAML file, and the parsers behind them."""
+"""The YAML file and the files that it names: finding, reading and checking them."""

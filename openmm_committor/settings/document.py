@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from ..errors import CommittorError
-from ..text import UNREADABLE, read_text
+from .input_files import UNREADABLE, read_text
 
 MAX_MEGABYTES = 2
 MAX_DEPTH = 20
@@ -43,16 +43,17 @@ class Document:
                 )
         return CommittorError(f"{self.name}: {key}: {cause}")
 
-    def was_overridden_with(self, text: str) -> bool:
-        """Whether `text` is one of the values given on the command line."""
+    def typed_values(self) -> frozenset[str]:
+        """The values that were given on the command line."""
 
-        def holds(data: Any, key: Key) -> bool:
+        def within(data: Any, key: Key) -> Iterator[str]:
             if isinstance(data, dict | list):
-                items = data.items() if isinstance(data, dict) else enumerate(data)
-                return any(holds(value, (*key, str(part))) for part, value in items)
-            return data == text and any(key[:n] in self.overrides for n in range(1, len(key) + 1))
+                for part, value in data.items() if isinstance(data, dict) else enumerate(data):
+                    yield from within(value, (*key, str(part)))
+            elif any(key[:n] in self.overrides for n in range(1, len(key) + 1)):
+                yield data
 
-        return bool(self.overrides) and holds(self.data, ())
+        return frozenset(within(self.data, ()) if self.overrides else ())
 
     def override(self, assignment: str, origin: str | None = None) -> None:
         """Apply `dotted.key=value`, where the value is YAML."""

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from .atoms import Group
 from .fields import (
     AnyQuantity,
     Count,
@@ -19,7 +20,6 @@ from .fields import (
     Whole,
     fault,
 )
-from .geometry import Group
 
 
 class KolmogorovSettings(Section):

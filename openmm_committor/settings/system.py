@@ -1,4 +1,4 @@
-"""The sections that say what is simulated: `system`, `states` and `platform`."""
+"""The section `system`: what is simulated."""
 
 from typing import Annotated, Literal, Self
 
@@ -6,7 +6,6 @@ from pydantic import AfterValidator, Field, model_validator
 
 from .expression import check_expression
 from .fields import (
-    Count,
     Duration,
     FileName,
     Length,
@@ -22,15 +21,11 @@ from .fields import (
     Section,
     Temperature,
     Time,
-    Whole,
     fault,
-    suggest,
 )
-from .geometry import WallSpec
 from .units import GAS_CONSTANT
 
 POTENTIAL_SUFFIX = ".potential"
-PLATFORMS = ("Reference", "CPU", "CUDA", "HIP", "OpenCL")
 SOURCES = ("potential", "forcefield", "gromacs", "amber", "charmm", "xml")
 
 _DYNAMICS = {"friction", "timestep", "minimize", "equilibration"}
@@ -126,30 +121,3 @@ class SystemSettings(Section):
         heavy_hydrogens = (self.hydrogen_mass or 0) >= 3
         molecular = 0.0005 if self.constraints == "none" else 0.004 if heavy_hydrogens else 0.002
         return self.timestep or (0.005 if self.reduced else molecular)
-
-
-class State(Section):
-    structure: FileName | None = None
-    model: Count | None = None
-    position: tuple[Length, Length] | None = None
-    restraints: tuple[WallSpec, ...] = ()
-
-
-class States(Section):
-    A: State
-    B: State
-
-
-def _platform(name: str) -> str:
-    for known in PLATFORMS:
-        if known.lower() == name.lower():
-            return known
-    raise ValueError(f"unknown platform {name!r}. {suggest(name, PLATFORMS)}")
-
-
-class PlatformSettings(Section):
-    name: Annotated[str, AfterValidator(_platform)] | None = None
-    precision: Annotated[Literal["single", "mixed", "double"], Lower] | None = None
-    force: Annotated[Literal["auto", "compiled", "torch", "torchforce"], Lower] = "auto"
-    threads: Count | None = None
-    devices: Annotated[tuple[Whole, ...], OneOrMany, Field(min_length=1)] | None = None

@@ -1,1 +1,1 @@
-"""Building systems from input files, and running walkers on them."""
+"""Running OpenMM: walkers and shots, in this process or in others."""

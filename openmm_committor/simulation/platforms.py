@@ -7,7 +7,7 @@ import openmm
 from ..bias.carriers import choose_carrier
 from ..errors import CommittorError, SettingError
 from ..machine import usable_cores
-from ..settings.system import PlatformSettings
+from ..settings.hardware import PlatformSettings
 
 GPUS = ("CUDA", "HIP", "OpenCL")
 # Below this, the other platforms spend more on starting a step than Reference does on all of it.

@@ -9,7 +9,7 @@ from openmm import unit
 
 from ..arrays import Array
 from ..bias import Bias
-from ..bias.states import POSITIONS, box_of, copy_vector
+from ..bias.fast_reads import POSITIONS, box_of, copy_vector
 from ..descriptors.points import inverse_masses
 from ..errors import UnstableError
 from ..model import Committor

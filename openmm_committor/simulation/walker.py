@@ -17,13 +17,12 @@ import openmm
 
 from ..arrays import Array
 from ..bias import BiasReporter
-from ..bias.states import VELOCITIES, copy_vector
+from ..bias.fast_reads import VELOCITIES, copy_vector, nanometers
 from ..errors import UnstableError
 from ..settings.units import GAS_CONSTANT
 from ..storage.checkpoint import WalkerState
 from ..storage.trajectory import Frames
 from .engine import Engine, Job, seed_of
-from .structures import nanometers
 
 _BAROSTAT_STRETCH = 250
 

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 from ..arrays import Array
 from ..errors import CommittorError
 from .checkpoint import Checkpoint
 from .files import UNFINISHED, read_json
+from .lock import holding, is_held, is_lock
 from .trajectory import Frames, iterate_frames, open_trajectory, write_frames
 
 NO_ATOMS = np.zeros(0, int)
@@ -157,7 +157,7 @@ class RunFolder:
         if self.setup.exists() or not self.path.exists():
             return
         if not self.path.is_dir() or any(
-            entry.name != ".lock" and not entry.name.endswith(UNFINISHED)
+            not is_lock(entry) and not entry.name.endswith(UNFINISHED)
             for entry in self.path.iterdir()
         ):
             raise CommittorError(
@@ -167,34 +167,13 @@ class RunFolder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The operating system holds the lock, and frees it when the process dies in any way."""
+        """Hold the folder against other processes, and clear away what a kill left half written."""
         self.path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / ".lock")
-        try:
-            lock.acquire(timeout=1)  # long enough to outlast a look by `in_use`
-        except Timeout:
-            raise CommittorError(
-                f"another process is running in {self.path}. Wait for it, or use another --output"
-            ) from None
-        try:
-            for folder in (
-                self.path,
-                *self.path.glob("iteration_*"),
-                *self.path.glob("iteration_*/*.parts"),
-            ):
-                for leftover in folder.glob(f".*{UNFINISHED}"):
+        with holding(self.path):
+            for pattern in ("", "iteration_*/", "iteration_*/*.parts/"):
+                for leftover in self.path.glob(f"{pattern}.*{UNFINISHED}"):
                     leftover.unlink(missing_ok=True)
             yield
-        finally:
-            lock.release()
 
     def in_use(self) -> bool:
-        if not (self.path / ".lock").exists():
-            return False
-        try:
-            with FileLock(self.path / ".lock", timeout=0):
-                return False
-        except Timeout:
-            return True
-        except OSError:  # a folder that we may only read
-            return False
+        return is_held(self.path)

@@ -154,7 +154,7 @@ class Loss:
         self, terms: list[Callable[[], Any]], theta: Array, decay: float
     ) -> tuple[float, Array]:
         values, gradients = zip(*self._pool.map(lambda term: term(), terms), strict=True)
-        return sum(values) + decay * theta @ theta, sum(gradients) + 2 * decay * theta
+        return float(sum(values) + decay * theta @ theta), sum(gradients) + 2 * decay * theta
 
     def variational(self, theta: Array, strengths: Strengths) -> tuple[float, Array]:
         layers, data, (unit, alpha, decay, z_penalty) = self._layers(theta), self.data, strengths

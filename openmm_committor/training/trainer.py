@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -49,6 +50,17 @@ class Fit:
     effective_size: float
     alpha: float | None
     regularization: float | None
+
+
+class _Measured(NamedTuple):
+    theta: Array
+    fitted: Measurement
+    held_out: Measurement
+
+
+def _measured(loss: Loss, theta: Array) -> _Measured:
+    data = loss.data
+    return _Measured(theta, loss.measure(theta, data.fitted), loss.measure(theta, data.held_out))
 
 
 def default_hidden(descriptors: int) -> tuple[int, ...]:
@@ -102,27 +114,25 @@ def train(
 
     theta, alpha, chosen = flatten(network), None, None
     with _loss(data, network.sizes) as loss:
-        before = loss.measure(theta, data.held_out)
+        before = now = _measured(loss, theta)
         if settings.optimizer == "adam":
             alpha = settings.alpha or 1.0
             epochs = (settings.first_steps or 5000) if only_classify else (settings.steps or 20000)
-            theta = _adam(loss, theta, alpha, epochs, settings, tick)
+            now = _measured(loss, _adam(loss, theta, alpha, epochs, settings, tick))
         elif settings.optimizer == "lbfgs":
             if start is None:
                 objective = partial(loss.classifier, decay=_CLASSIFIER_DECAY)
-                theta = _lbfgs(objective, theta, settings.first_steps or 200, tick)
-            collapsed = start and loss.measure(theta, data.fitted).effective_size < _COLLAPSED
+                now = _measured(loss, _lbfgs(objective, theta, settings.first_steps or 200, tick))
+            collapsed = start and now.fitted.effective_size < _COLLAPSED
             if not only_classify and not collapsed:
-                theta, alpha, chosen = _search(
-                    loss, theta, settings, regularization, keep_smooth, tick
-                )
-        fitted, held_out = loss.measure(theta, data.fitted), loss.measure(theta, data.held_out)
+                now, alpha, chosen = _search(loss, now, settings, regularization, keep_smooth, tick)
+    theta, fitted, held_out = now
     searched = settings.optimizer == "lbfgs" and not only_classify
     if start and searched and fitted.effective_size < _COLLAPSED:
         log.warning("The committor has collapsed onto a few frames: training afresh")
         afresh = settings.model_copy(update={"hidden": tuple(network.sizes[1:-1])})
         fit = train(data, afresh, None, seed, keep_smooth=keep_smooth, stop=stop, progress=progress)
-        return replace(fit, k_before=before.k * data.held_out_balance)
+        return replace(fit, k_before=before.held_out.k * data.held_out_balance)
     trained = (
         start
         if start and settings.optimizer == "none"
@@ -132,8 +142,8 @@ def train(
     return Fit(
         committor,
         held_out.k * data.held_out_balance,
-        before.k * data.held_out_balance,
-        float(np.linalg.norm(before.terms - held_out.terms)) * data.held_out_balance,
+        before.held_out.k * data.held_out_balance,
+        float(np.linalg.norm(before.held_out.terms - held_out.terms)) * data.held_out_balance,
         fitted.k,
         fitted.boundary,
         fitted.effective_size,
@@ -166,32 +176,29 @@ def _lbfgs(objective: Objective, theta: Array, steps: int, tick: Callable[[float
 
 def _search(
     loss: Loss,
-    theta: Array,
+    start: _Measured,
     settings: TrainingSettings,
     previous: float | None,
     keep_smooth: bool,
     tick: Callable[[float], None],
-) -> tuple[Array, float, float]:
+) -> tuple[_Measured, float, float]:
     """Ease the weight decay stage by stage, for as long as held-out frames reward it.
 
     The decay acts beside K, inside the logarithm, where it bounds the loss from below. Without
     it the network would hide the step of q in any gap in the data, and K would fall without end.
     """
-    data, given = loss.data, settings.regularization
+    given = settings.regularization
     decay = given or min(STRONGEST, previous or STRONGEST)
     stages, steps = _STAGES + (0 if previous or given else 2), settings.steps or 100
-    best: tuple[Array, float, float] | None = None
-    now, drift = loss.measure(theta, data.held_out), 0.0
+    best: tuple[_Measured, float, float] | None = None
+    (theta, fitted, now), drift = start, 0.0
     for stage in range(stages):
-        unit = max(now.k, loss.measure(theta, data.fitted).k, 1e-100)
+        unit = max(now.k, fitted.k, 1e-100)
         alpha = settings.alpha or _ALPHA_OVER_K * unit
         objective = partial(loss.variational, strengths=Strengths(unit, alpha, decay, 1.0))
         theta = _lbfgs(objective, theta, steps, lambda f, done=stage: tick((done + f) / stages))  # type: ignore[misc]
-        last, now, fitted = (
-            now,
-            loss.measure(theta, data.held_out),
-            loss.measure(theta, data.fitted),
-        )
+        reached = _measured(loss, theta)
+        last, now, fitted = now, reached.held_out, reached.fitted
         gain = 1 - (now.k + alpha * now.boundary) / (last.k + alpha * last.boundary)
         log.debug(
             "regularization %.1e: K %.4g fitted, %.4g held out, %.0f effective frames, gain %.4f, |θ|² %.0f",
@@ -205,7 +212,7 @@ def _search(
         drift = min(drift + gain, 0.0) if best else 0.0
         if best and (drift < -_NOISE or fitted.effective_size < _FEWEST_EFFECTIVE):
             break
-        best = theta, alpha, decay
+        best = reached, alpha, decay
         if decay == (given or _WEAKEST) and gain < _NOISE / 4:
             break
         # While K is still falling fast, η falls with it, and that is easing enough.

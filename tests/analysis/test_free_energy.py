@@ -16,7 +16,7 @@ from openmm_committor.analysis import (
     solve_on_grid,
 )
 from openmm_committor.analysis.weights import pool_basins, walker_shares
-from openmm_committor.simulation.surface import surface_energy, surface_system
+from openmm_committor.inputs.surface import surface_energy, surface_system
 
 
 @given(arrays(float, st.integers(1, 50), elements=st.floats(-3000, 3000)), st.floats(-1e4, 1e4))

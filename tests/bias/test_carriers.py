@@ -18,7 +18,7 @@ from helpers import (
 from openmm import app
 
 from openmm_committor import Bias, BiasReporter, CommittorError, Frames, Kolmogorov, Opes, Wall
-from openmm_committor.bias import carriers, effective, states
+from openmm_committor.bias import carriers, effective, fast_reads
 from openmm_committor.descriptors import Descriptors, Distances, Torsions
 
 CARRIERS = ["compiled", "torch", pytest.param("torchforce", marks=pytest.mark.torchforce)]
@@ -170,10 +170,10 @@ def test_the_script_of_torchforce_answers_in_the_precision_that_it_is_asked_in(s
 def test_the_public_calls_read_what_the_private_ones_do():
     system, _, x = alanine()
     state, fast, public = make_context(system, x).getState(positions=True), 0 * x, 0 * x
-    states.copy_vector(state, states.POSITIONS, fast)
-    states._public_vector(state, states.POSITIONS, public)
+    fast_reads.copy_vector(state, fast_reads.POSITIONS, fast)
+    fast_reads._public_vector(state, fast_reads.POSITIONS, public)
     np.testing.assert_array_equal([fast, public], [x, x])
-    np.testing.assert_array_equal(states.box_of(state), states._public_box(state))
+    np.testing.assert_array_equal(fast_reads.box_of(state), fast_reads._public_box(state))
 
 
 def test_auto_takes_torchforce_only_on_cuda_with_the_plugin(monkeypatch):

@@ -14,7 +14,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from openmm_committor.cli import build_parser
-from openmm_committor.config import Settings
+from openmm_committor.settings.root import Settings
 
 PINNED = Path(__file__).with_suffix(".txt")
 PACKAGES = [f"openmm_committor{p}" for p in ("", ".descriptors", ".training", ".analysis")]

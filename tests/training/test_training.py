@@ -17,8 +17,8 @@ from openmm_committor.descriptors import (
     TorchDescriptor,
     Torsions,
 )
+from openmm_committor.loop.departures import StatesOverlap, find_cores
 from openmm_committor.training import Dataset, TrainingSettings, measure_k, train, trainer
-from openmm_committor.training.cores import StatesOverlap, find_cores
 from openmm_committor.training.loss import Loss, Strengths, flatten
 from openmm_committor.training.metric import DenseMetric, SparseMetric
 

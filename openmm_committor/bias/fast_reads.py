@@ -1,0 +1,33 @@
+"""Fast reads from an OpenMM `State`. The only place that uses OpenMM's private calls."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import openmm
+
+from ..arrays import Array
+
+POSITIONS, VELOCITIES = openmm.State.Positions, openmm.State.Velocities
+
+
+def nanometers(quantity: Any) -> Array:
+    return np.array(quantity.value_in_unit(openmm.unit.nanometer), float)
+
+
+def _public_vector(state: openmm.State, kind: int, out: Array) -> None:
+    getter = state.getPositions if kind == POSITIONS else state.getVelocities
+    out[:] = getter(asNumpy=True).value_in_unit_system(openmm.unit.md_unit_system)
+
+
+def _public_box(state: openmm.State) -> Any:
+    return state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(openmm.unit.nanometer)
+
+
+_native = getattr(openmm, "_openmm", None)
+
+#: `copy_vector(state, POSITIONS, out)`. The public call costs as much as a step of a small molecule.
+copy_vector: Callable[[openmm.State, int, Array], None] = getattr(
+    _native, "State__getVectorAsNumpy", _public_vector
+)
+box_of: Callable[[openmm.State], Any] = getattr(_native, "State_getPeriodicBoxVectors", _public_box)

@@ -1,0 +1,96 @@
+"""The OpenMM reporter that updates OPES and records frames."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import app
+
+from ..arrays import Array
+from ..errors import UnstableError
+from ..storage.trajectory import Frames
+from .effective import Bias
+from .fast_reads import POSITIONS, box_of, copy_vector
+
+# No sound simulation gets this far from the origin, in nm.
+_FARTHEST = 1e5
+
+
+class BiasReporter:
+    """Updates the OPES of `bias`, and keeps a frame every `interval` steps if one is given.
+
+    A frame carries the bias that acted on it: the one from before its own step's deposit.
+    `take_frames` hands over what has been kept. `atoms` limits the positions in it.
+    """
+
+    def __init__(
+        self,
+        bias: Bias | None,
+        interval: int | None = None,
+        atoms: Sequence[int] | Array | None = None,
+    ) -> None:
+        self.bias = bias
+        self.interval = interval
+        self.deposits: list[Array] = []
+        self._opes = bias.opes if bias else None
+        self._strides = [n for n in (interval, self._opes and self._opes.stride) if n]
+        self._atoms = None if atoms is None else np.array(atoms)
+        self._positions: Array | None = None
+        self._box = np.zeros((3, 3))
+        self._periodic = False
+        self._kept: list[tuple[Any, ...]] = []
+        self._timestep = 0.0
+        self.keep_deposits = False
+
+    def steps_to_next(self, step: int) -> int:
+        return min([stride - step % stride for stride in self._strides], default=2**30)
+
+    def describeNextReport(self, simulation: app.Simulation) -> dict[str, Any]:
+        steps = self.steps_to_next(simulation.currentStep)
+        return {"steps": steps, "periodic": None, "include": ["positions"]}
+
+    def report(self, simulation: app.Simulation, state: openmm.State) -> None:
+        if self._positions is None:
+            self.attach(simulation.context)
+        self.observe(simulation.currentStep, state)
+
+    def attach(self, context: openmm.Context) -> None:
+        system = context.getSystem()
+        self._positions = np.empty((system.getNumParticles(), 3))
+        self._periodic = system.usesPeriodicBoundaryConditions()
+        self._timestep = context.getIntegrator().getStepSize().value_in_unit(openmm.unit.picosecond)
+
+    def observe(self, step: int, state: openmm.State) -> None:
+        positions = self._positions
+        assert positions is not None
+        copy_vector(state, POSITIONS, positions)
+        if self._periodic:
+            self._box[:] = box_of(state)
+        flat = positions.ravel()
+        if not flat.dot(flat) < len(flat) * _FARTHEST**2:
+            raise UnstableError(f"the positions became NaN or huge at step {step}")
+        z, v_k, v_opes, variables = math.nan, 0.0, 0.0, []  # type: ignore[var-annotated]
+        if self.bias:
+            z, v_k, v_opes, _, variables = self.bias.read(positions, self._box)
+            if not math.isfinite(z + v_k + v_opes):
+                raise UnstableError(f"the bias became NaN at step {step}")
+        if self.interval and step % self.interval == 0:
+            stored = positions if self._atoms is None else positions[self._atoms]
+            box = self._box.copy() if self._periodic else None
+            self._kept.append((stored.astype(np.float32), box, step, z, v_k, v_opes))
+        if self._opes and step % self._opes.stride == 0:
+            deposit = self._opes.update(step, variables)
+            if deposit is not None and self.keep_deposits:
+                self.deposits.append(np.append(step, deposit))
+
+    def take_frames(self) -> Frames | None:
+        """The frames kept since the last call, or None if there are none."""
+        if not self._kept:
+            return None
+        positions, boxes, *columns = zip(*self._kept, strict=True)
+        self._kept = []
+        steps, z, v_k, v_opes = map(np.array, columns)
+        every_box = np.array(boxes) if self._periodic else None
+        return Frames(np.array(positions), every_box, steps * self._timestep, z, v_k, v_opes)

@@ -1,0 +1,1 @@
+"""From files or objects to a `Problem`: everything that a run needs, checked."""

@@ -1,0 +1,153 @@
+"""Reading and checking all the inputs of a run, before any long work."""
+
+import hashlib
+import logging
+import zlib
+from collections.abc import Iterator
+from importlib.metadata import version
+from typing import Any
+
+import mdtraj
+import numpy as np
+import openmm
+
+from .. import __version__
+from ..bias.effective import masses_of
+from ..descriptors import Coordinates
+from ..errors import SettingError
+from ..settings.atoms import DescriptorSpec
+from ..settings.root import Settings, Source, parse_section, validate
+from ..simulation.molecules import bonds_of
+from ..storage.topology import topology_to_json
+from .automatic import choose_descriptors
+from .builders import Built, build_system
+from .defaults import fill_defaults, surface_timescale, with_value
+from .pretrained import import_network
+from .problem import Problem, make_selector
+from .selection import Selector
+
+log = logging.getLogger(__name__)
+
+_FILE_KEYS = {"structure", "template", "file", "initial_model", "potential", "forcefield"}
+_FILE_KEYS |= {"parameters", "gromacs", "amber", "charmm", "xml"}
+
+
+def prepare(source: Source) -> Problem:
+    built = build_system(source)
+    settings = _with_system(source, built)
+    topology, masses = _mdtraj_topology(built), masses_of(built.system)
+    bonds = bonds_of(built.system, built.topology)
+    selector = make_selector(topology, masses, bonds, built.boxes, source.files)
+    selector.define_points(settings.frames, settings.points)
+    if settings.descriptors is None:
+        settings = with_value(
+            settings, "descriptors", _default_descriptors(selector, built, settings)
+        )
+    descriptors = selector.descriptors(settings.descriptors or (), "descriptors")
+
+    variables = {}
+    if settings.system.reduced:
+        variables = {
+            "x": selector.bind(Coordinates(axes=("x",))),
+            "y": selector.bind(Coordinates(axes=("y",))),
+        }
+    variables |= {
+        n: selector.variable(spec, f"variables.{n}") for n, spec in settings.variables.items()
+    }
+    if settings.funnel:
+        variables |= selector.funnel_variables(settings.funnel)
+    stored = set(selector.atoms(settings.sampling.store_atoms, "sampling.store_atoms"))
+    stored.update(*(each.atoms.tolist() for each in (descriptors, *variables.values())))
+
+    a, b = descriptors(built.positions, built.boxes)
+    if np.allclose(a, b, rtol=0, atol=1e-6 if settings.system.reduced else 2e-3):
+        raise SettingError(
+            "descriptors" if source.settings.descriptors else "states",
+            "the descriptors cannot tell the two states apart: they have the same values in both. "
+            "Check the two structures, or add descriptors that change. Mirror images have equal "
+            "distances, and need torsions",
+        )
+    network = None
+    if name := settings.training.initial_model:
+        with source.files.require(name, "training.initial_model").reading() as path:
+            network = import_network(path, descriptors, np.array([a, b]))
+
+    problem = Problem(
+        fill_defaults(settings, len(masses), built.boxes is not None, len(descriptors)),
+        source.settings.as_data(),
+        file_hashes(source),
+        zlib.compress(openmm.XmlSerializer.serialize(built.system).encode()),
+        topology_to_json(topology),
+        masses,
+        bonds,
+        built.positions,
+        built.boxes,
+        np.array(sorted(stored)),
+        descriptors,
+        variables,
+        selector.points,
+        network,
+        {"openmm-committor": __version__}
+        | {name: version(name) for name in ("openmm", "torch", "numba", "numpy", "mdtraj")},
+    )
+    problem.opes_arguments(None)  # these three only to meet any fault now
+    problem.walls("A")
+    problem.walls("B")
+    return problem
+
+
+def _with_system(source: Source, built: Built) -> Settings:
+    """The settings with the builder's choices, and with a time step that suits a model surface."""
+    system = built.settings
+    if not system.reduced or np.array_equal(*built.positions):
+        return with_value(source.settings, "system", system)
+    factor = surface_timescale(built.system, built.positions, system)
+    chosen = {"mass": system.mass, "friction": system.friction or 10 / factor}
+    chosen["timestep"] = system.timestep or 0.005 * factor
+    data = source.document.data  # read anew, since lengths may be given in steps
+    return validate(data | {"system": data["system"] | chosen})
+
+
+def _mdtraj_topology(built: Built) -> mdtraj.Topology:
+    topology = mdtraj.Topology.from_openmm(built.topology)
+    for residue, original in zip(topology.residues, built.topology.residues(), strict=True):
+        residue.resSeq = (
+            int(original.id) if str(original.id).lstrip("-").isdecimal() else residue.index + 1
+        )
+    return topology
+
+
+def _default_descriptors(selector: Selector, built: Built, settings: Settings) -> Any:
+    specs: list[dict[str, Any]] = [{"type": "coordinates"}]
+    if not settings.system.reduced:
+        specs = choose_descriptors(selector, built.positions, built.boxes)
+    if not specs:
+        raise SettingError("descriptors", "there is no solute to derive these from: list them")
+    counts = [len(s.get("pairs") or s.get("atoms") or s.get("sites") or "xy") for s in specs]
+    log.info(
+        "Chose descriptors: %s",
+        ", ".join(f"{n} {s['type']}" for n, s in zip(counts, specs, strict=True)),
+    )
+    return parse_section(tuple[DescriptorSpec, ...], specs, settings.scales, "descriptors")
+
+
+def named_files(data: Any, key: str = "", is_file: bool = False) -> Iterator[tuple[str, str]]:
+    """The keys of settings that may name a file, with their values."""
+    if isinstance(data, dict):
+        for name, value in data.items():
+            yield from named_files(value, f"{key}.{name}" if key else name, name in _FILE_KEYS)
+    elif isinstance(data, list):
+        for number, value in enumerate(data):
+            yield from named_files(value, f"{key}.{number}", is_file)
+    elif is_file and isinstance(data, str):
+        yield key, data
+
+
+def file_hashes(source: Source) -> dict[str, str]:
+    """The SHA-256 of each input file that is there."""
+    hashes = {}
+    for key, name in named_files(source.settings.as_data()):
+        if (path := source.files.find(name)) and path.is_file():
+            with path.open("rb") as file:
+                hashes[key] = hashlib.file_digest(file, "sha256").hexdigest()
+    return hashes

@@ -1,0 +1,199 @@
+"""Everything that a run takes from its input files, in a form that no longer needs them."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import mdtraj
+from pydantic import TypeAdapter
+
+from ..arrays import Array
+from ..bias import Kolmogorov, Wall
+from ..bias.effective import Variable
+from ..descriptors import Center, Descriptors, FramePoint
+from ..errors import SettingError
+from ..model import Committor, Network, pack_descriptors, unpack_descriptors
+from ..settings.input_files import Finder
+from ..settings.root import Settings, validate
+from ..settings.units import GAS_CONSTANT
+from ..simulation.engine import Job
+from ..simulation.molecules import label_molecules
+from ..simulation.platforms import Hardware
+from ..storage.files import as_array, read_arrays, write_arrays
+from ..storage.topology import topology_from_json
+from .selection import Selector
+from .walls import find_variable, funnel_walls, in_units_of, make_walls
+
+_ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms")
+_POINTS = TypeAdapter(dict[str, Center | FramePoint])
+
+
+def make_selector(
+    topology: mdtraj.Topology, masses: Array, bonds: Array, boxes: Array | None, files: Finder
+) -> Selector:
+    if boxes is None:
+        return Selector(topology, masses, None, math.inf, files)
+    width = boxes.diagonal(axis1=1, axis2=2).min()
+    return Selector(topology, masses, label_molecules(bonds, len(masses)), width, files)
+
+
+@dataclass(frozen=True)
+class Problem:
+    settings: Settings  # with every default filled in
+    given: dict[str, Any]  # as the user wrote them
+    hashes: dict[str, str]  # of the input files, by key
+    system: bytes  # compressed XML
+    topology_json: str
+    masses: Array
+    bonds: Array
+    positions: Array  # (2, atoms, 3), for A and B
+    boxes: Array | None
+    stored_atoms: Array
+    descriptors: Descriptors
+    variables: dict[str, Descriptors]
+    points: dict[str, Center | FramePoint]
+    initial_network: Network | None = None
+    versions: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def kt(self) -> float:
+        return self.settings.system.kt
+
+    @property
+    def energy_unit(self) -> str:
+        return "kT" if self.settings.system.reduced else "kJ/mol"
+
+    @property
+    def time_unit(self) -> str:
+        return "time" if self.settings.system.reduced else "ps"
+
+    @cached_property
+    def topology(self) -> mdtraj.Topology:
+        return topology_from_json(self.topology_json)
+
+    @cached_property
+    def stored_topology(self) -> mdtraj.Topology:
+        whole = len(self.stored_atoms) == len(self.masses)
+        return self.topology if whole else self.topology.subset(self.stored_atoms)
+
+    def selector(self, files: Finder) -> Selector:
+        selector = make_selector(self.topology, self.masses, self.bonds, self.boxes, files)
+        selector.points = dict(self.points)
+        return selector
+
+    def walls(self, state: str | None = None) -> tuple[Wall, ...]:
+        """The walls of the system, with the restraints of `state` if one is named."""
+        settings = self.settings
+        walls = make_walls(settings.walls, self.variables, settings.scales, "walls")
+        if settings.funnel:
+            walls += funnel_walls(settings.funnel, self.variables)
+        if state:
+            restraints = getattr(settings.states, state).restraints
+            walls += make_walls(
+                restraints, self.variables, settings.scales, f"states.{state}.restraints"
+            )
+        return tuple(walls)
+
+    def opes_variables(self) -> tuple[Variable, ...]:
+        return tuple(
+            "z" if name == "z" else find_variable(self.variables, name, "bias.opes.variables")
+            for name in self.settings.bias.opes.variables
+        )
+
+    def opes_arguments(self, barrier: float | None) -> dict[str, Any]:
+        opes, variables = self.settings.bias.opes, self.opes_variables()
+        if not variables:
+            return {}
+        kinds = [v.kinds[0] if isinstance(v, Descriptors) else None for v in variables]
+        sigma = opes.sigma and [
+            in_units_of(text, kind.unit if kind else "", self.settings.scales, "bias.opes.sigma")
+            for text, kind in zip(opes.sigma, kinds, strict=True)
+        ]
+        if sigma and min(sigma) <= 0:
+            raise SettingError("bias.opes.sigma", "a width must be greater than 0")
+        periods = [kind.period if kind else 0.0 for kind in kinds]
+        return {
+            "barrier": barrier,
+            "kt": self.kt,
+            "pace": opes.pace,
+            "sigma": sigma,
+            "periods": periods,
+        }
+
+    @property
+    def compilable(self) -> bool:
+        acting = [
+            self.descriptors,
+            *(v for v in self.opes_variables() if isinstance(v, Descriptors)),
+        ]
+        acting += [wall.variable for state in "AB" for wall in self.walls(state)]
+        on_descriptors = self.settings.bias.kolmogorov.gradient == "descriptors"
+        return on_descriptors and all(each.compilable for each in acting)
+
+    def plain_job(self, hardware: Hardware, state: str | None = None) -> Job:
+        system = self.settings.system
+        assert system.friction is not None
+        temperature = system.temperature or 1 / GAS_CONSTANT
+        job = Job(
+            self.system, temperature, system.friction, system.step, hardware, self.walls(state)
+        )
+        return replace(job, stored_atoms=self.stored_atoms)
+
+    def biased_job(
+        self, hardware: Hardware, committor: Committor, barrier: float | None, damping: float = 1.0
+    ) -> Job:
+        v_k = self.settings.bias.kolmogorov
+        return replace(
+            self.plain_job(hardware),
+            committor=committor,
+            kolmogorov=Kolmogorov(
+                damping * (v_k.strength or 0.0), v_k.gradient, v_k.epsilon, v_k.delta
+            ),
+            opes=self.opes_arguments(barrier),
+            variables=self.opes_variables(),
+            interval=self.settings.steps(self.settings.sampling.frame_interval),
+        )
+
+    def save(self, path: Path) -> None:
+        arrays = {key: getattr(self, key) for key in _ARRAYS if getattr(self, key) is not None}
+        arrays |= {
+            "system": as_array(self.system),
+            "topology": as_array(self.topology_json.encode()),
+        }
+        arrays |= self.initial_network.arrays() if self.initial_network else {}
+        definitions = {}
+        for name, descriptors in {"": self.descriptors, **self.variables}.items():
+            definitions[name], scripts = pack_descriptors(descriptors, f"{name}.")
+            arrays |= scripts
+        header = {
+            "settings": self.settings.as_data(),
+            "given": self.given,
+            "hashes": self.hashes,
+            "descriptors": definitions,
+            "points": _POINTS.dump_python(self.points, mode="json"),
+            "versions": self.versions,
+        }
+        write_arrays(path, header, arrays)
+
+    @classmethod
+    def load(cls, path: Path, trust: bool = False) -> "Problem":
+        header, arrays = read_arrays(path)
+        sets = {
+            name: unpack_descriptors(definition, arrays, path, trust, f"{name}.")
+            for name, definition in header["descriptors"].items()
+        }
+        return cls(
+            validate(header["settings"]),
+            header["given"],
+            header["hashes"],
+            arrays["system"].tobytes(),
+            arrays["topology"].tobytes().decode(),
+            **{key: arrays.get(key) for key in _ARRAYS},  # type: ignore[arg-type]
+            descriptors=sets.pop(""),
+            variables=sets,
+            points=_POINTS.validate_python(header["points"]),
+            initial_network=Network.from_arrays(arrays) if "w0" in arrays else None,
+            versions=header["versions"],
+        )

@@ -1,0 +1,249 @@
+"""From the atoms and points that a YAML file names to descriptors and variables."""
+
+import importlib.util
+import itertools
+import math
+import sys
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import mdtraj
+import torch
+
+from ..arrays import Array
+from ..descriptors import (
+    Angles,
+    AxisOffset,
+    Center,
+    Coordinates,
+    Coordination,
+    Descriptors,
+    Distances,
+    Frame,
+    FramePoint,
+    TorchDescriptor,
+    Torsions,
+)
+from ..descriptors.base import Kind
+from ..descriptors.points import Point
+from ..errors import SettingError
+from ..settings import atoms as written
+from ..settings.fields import suggest
+from ..settings.input_files import Finder, InputFile, check_file
+from .structures import MAX_MEGABYTES, read_structure
+
+
+def atom_names(topology: mdtraj.Topology) -> list[str]:
+    """Names such as `TYR2:CZ`, with the chain in front where it is needed to tell them apart."""
+    solute = [r for r in topology.residues if not r.is_water]
+    clash = len({(r.name, r.resSeq) for r in solute}) < len(solute)
+    return [
+        (f"{a.residue.chain.chain_id or a.residue.chain.index}/" if clash else "")
+        + f"{a.residue.name}{a.residue.resSeq}:{a.name}"
+        for a in topology.atoms
+    ]
+
+
+class Selector:
+    """Resolves references to the atoms of one system. Indices count from 0."""
+
+    def __init__(
+        self,
+        topology: mdtraj.Topology,
+        masses: Array,
+        molecules: Array | None,
+        box_width: float,
+        files: Finder,
+    ) -> None:
+        self.topology, self.masses, self.molecules = topology, masses, molecules
+        self.box_width, self.files = box_width, files
+        self.names = atom_names(topology)
+        self.points: dict[str, Center | FramePoint] = {}
+
+    def group(self, refs: Iterable[str], key: str) -> list[Point]:
+        return list(dict.fromkeys(point for ref in refs for point in self._resolve(ref, key)))
+
+    def atoms(self, refs: Iterable[str], key: str) -> tuple[int, ...]:
+        group = self.group(refs, key)
+        for point in group:
+            if not isinstance(point, int):
+                raise SettingError(key, f"{point.name} is a point, but this takes atoms only")
+        return tuple(point for point in group if isinstance(point, int))
+
+    def point(self, ref: str, key: str) -> Point:
+        found = self._resolve(ref, key)
+        if len(found) != 1:
+            listed = ", ".join(self.names[i] for i in found[:3] if isinstance(i, int))
+            raise SettingError(
+                key, f"{ref!r} must match one atom, but matches {len(found)}: {listed}"
+            )
+        return found[0]
+
+    def _resolve(self, ref: str, key: str) -> Sequence[Point]:
+        if ref in self.points:
+            return [self.points[ref]]
+        count = self.topology.n_atoms
+        if ref.removeprefix("-").isdecimal():
+            if not 0 <= int(ref) < count:
+                raise SettingError(
+                    key, f"there is no atom {ref}: indices count from 0, so the last is {count - 1}"
+                )
+            return [int(ref)]
+        try:
+            found = self.topology.select(ref).tolist()
+        except Exception:
+            hint = f". {suggest(ref, self.points)}" if self.points else ""
+            raise SettingError(
+                key, f"{ref!r} is not an atom index, a point or an MDTraj selection{hint}"
+            ) from None
+        if not found:
+            raise SettingError(key, f"the selection {ref!r} matches no atom")
+        return found
+
+    def _rows(self, rows: Iterable[Sequence[str]], key: str) -> Any:
+        result = []
+        for number, row in enumerate(rows):
+            result.append(tuple(self.point(ref, f"{key}.{number}") for ref in row))
+            if len(set(result[-1])) < len(row):
+                raise SettingError(f"{key}.{number}", f"[{', '.join(row)}] names one atom twice")
+        return tuple(result)
+
+    def define_points(
+        self, frames: dict[str, written.FrameSpec], points: dict[str, written.PointSpec]
+    ) -> None:
+        fitted = {}
+        for name, spec in frames.items():
+            file = self.files.require(spec.template, f"frames.{name}.template")
+            atoms = self.atoms(spec.atoms, f"frames.{name}.atoms")
+            template = read_structure(file).positions
+            if len(template) == self.topology.n_atoms:
+                template = template[list(atoms)]
+            with file.reading():
+                fitted[name] = _checked(Frame, file.key, atoms, template.tolist())
+        for name, point in points.items():
+            key = f"points.{name}"
+            if point.center:
+                atoms = self.atoms(point.center, f"{key}.center")
+                weights = tuple(self.masses[list(atoms)]) if point.mass_weighted else None
+                self.points[name] = Center(atoms, weights, name)
+            elif point.position and point.frame in fitted:
+                self.points[name] = FramePoint(fitted[str(point.frame)], point.position, name)
+            else:
+                raise SettingError(
+                    f"{key}.frame", f"there is no frame {point.frame} under `frames`"
+                )
+
+    def kind(self, spec: written.DescriptorSpec, key: str, as_variable: bool = False) -> Kind:
+        match spec:
+            case written.DistancesSpec():
+                if spec.minimum_image and self.molecules is None:
+                    raise SettingError(f"{key}.minimum_image", "the system is not periodic")
+                if spec.pairs:
+                    return Distances(self._rows(spec.pairs, f"{key}.pairs"), spec.minimum_image)
+                group = self.group(spec.among or (), f"{key}.among")
+                if len(group) < 2:
+                    raise SettingError(f"{key}.among", "this matches only one atom")
+                _check_count(math.comb(len(group), 2), f"{key}.among")
+                return Distances(tuple(itertools.combinations(group, 2)), spec.minimum_image)
+            case written.AnglesSpec():
+                return Angles(self._rows(spec.atoms, f"{key}.atoms"))
+            case written.TorsionsSpec():
+                return Torsions(self._rows(spec.atoms, f"{key}.atoms"), as_angle=as_variable)
+            case written.CoordinatesSpec():
+                if self.molecules is not None:
+                    raise SettingError(key, "coordinates have no meaning in a periodic system")
+                atom = self.atoms([spec.atom], f"{key}.atom")
+                self.point(spec.atom, f"{key}.atom")
+                return Coordinates(atom[0], spec.axes)
+            case written.CoordinationSpec():
+                if 2 * spec.cutoff > self.box_width:
+                    cause = f"this must be under half the box's width, {self.box_width:.3f} nm"
+                    raise SettingError(f"{key}.cutoff", cause)
+                sites = self.group(spec.sites, f"{key}.sites")
+                _check_count(len(sites), f"{key}.sites")
+                neighbors = self.atoms(spec.neighbors, f"{key}.neighbors")
+                return _checked(
+                    Coordination,
+                    key,
+                    sites,
+                    neighbors,
+                    spec.r0,
+                    spec.cutoff,
+                    spec.n,
+                    spec.m,
+                    spec.offset,
+                )
+            case written.AxisSpec():
+                point, origin, toward = self._rows([(spec.point, spec.origin, spec.toward)], key)[0]
+                return AxisOffset(point, origin, toward, spec.component)
+            case written.TorchSpec():
+                file = self.files.require(spec.file, f"{key}.file")
+                return _user_module(file, spec, self.atoms(spec.atoms, f"{key}.atoms"), key)
+
+    def bind(self, *kinds: Kind) -> Descriptors:
+        return Descriptors(kinds, self.molecules, self.names)
+
+    def descriptors(self, specs: Sequence[written.DescriptorSpec], key: str) -> Descriptors:
+        kinds, count = [], 0
+        for number, spec in enumerate(specs):
+            kinds.append(self.kind(spec, f"{key}.{number}"))
+            _check_count(count := count + kinds[-1].size, key)
+        return self.bind(*kinds)
+
+    def variable(self, spec: written.DescriptorSpec, key: str) -> Descriptors:
+        kind = self.kind(spec, key, as_variable=True)
+        if kind.size != 1:
+            raise SettingError(key, f"a variable must have one value, but this has {kind.size}")
+        return self.bind(kind)
+
+    def funnel_variables(self, funnel: written.FunnelSpec) -> dict[str, Descriptors]:
+        axis = self._rows([(funnel.ligand, funnel.origin, funnel.toward)], "funnel")[0]
+        point, origin, toward = axis
+        return {
+            "funnel_h": self.bind(AxisOffset(point, origin, toward, "axial")),
+            "funnel_r": self.bind(AxisOffset(point, origin, toward, "radial")),
+            "funnel_x": self.bind(
+                AxisOffset(point, origin, toward, "radial", funnel.slope, funnel.neck)
+            ),
+        }
+
+
+def _checked(kind: Any, key: str, *arguments: Any) -> Any:
+    try:
+        return kind(*arguments)
+    except ValueError as error:
+        cause = error.errors()[0]["msg"] if hasattr(error, "errors") else str(error)
+        raise SettingError(key, cause.removeprefix("Value error, ")) from None
+
+
+def _check_count(count: int, key: str) -> None:
+    if count > written.MAX_DESCRIPTORS:
+        raise SettingError(
+            key, f"this makes {count} descriptors, over the limit of {written.MAX_DESCRIPTORS}"
+        )
+
+
+def _user_module(
+    file: InputFile, spec: written.TorchSpec, atoms: tuple[int, ...], key: str
+) -> Kind:
+    """Load code that the user has named: a TorchScript file, or an object of a Python file."""
+    options: dict[str, Any] = {
+        "atoms": atoms,
+        "uses_box": spec.uses_box,
+        "name": spec.object or file.path.stem,
+    }
+    if (file.path.suffix.lower() == ".py") != (spec.object is not None):
+        raise SettingError(f"{key}.object", "give this for a Python file, and only for one")
+    with file.reading() as path:
+        check_file(path, MAX_MEGABYTES)
+        if spec.object is None:
+            return TorchDescriptor.from_script(path.read_bytes(), **options)
+        found = importlib.util.spec_from_file_location(f"user_descriptor_{path.stem}", path)
+        assert found is not None and found.loader is not None
+        namespace = sys.modules[found.name] = importlib.util.module_from_spec(found)
+        found.loader.exec_module(namespace)
+        module = getattr(namespace, spec.object)
+        given = TorchDescriptor(
+            module if isinstance(module, torch.nn.Module) else module(), **options
+        )
+        return TorchDescriptor.from_script(given.script(), **options)

@@ -1,0 +1,1 @@
+"""The method: sample, train and reweight, until the evidence says stop."""

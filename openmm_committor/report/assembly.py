@@ -1,0 +1,140 @@
+"""From a run to its report. What cannot be had yet is named, and the rest is still given."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..analysis.binding import binding_free_energy, cylinder_area
+from ..descriptors import Descriptors
+from ..display import verdict_lines
+from ..errors import CommittorError
+from ..results.kinetics import Shooter, describe_rates
+from ..results.ranking import rank_descriptors
+from ..results.reader import Run
+from ..storage.files import write_json
+from . import figures
+from .page import Section, write_report
+from .sections import Contents
+
+# The most steps that shots for the rates may take by default, on a surface and on a molecule.
+_QUICK_STEPS, _FULL_STEPS = (2e6, 4e5), (2e7, 3e6)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to analyse. A count that is None gets a default that suits the size of the system."""
+
+    quick: bool = False  # only what takes seconds
+    rate_shots: int | None = None  # pairs
+    test_frames: int | None = None
+    test_shots: int | None = None
+    variables: Mapping[str, Descriptors] = field(default_factory=dict)
+    pairs: Sequence[Sequence[str]] = ()
+    replicas: Sequence[Run] = ()
+    sets: Mapping[str, Descriptors] = field(default_factory=dict)
+
+
+def analyze(run: Run, **options: Any) -> Path:
+    """What `openmm-committor analyze` does. `options` are the fields of `Request`."""
+    return make_report(Shooter(run), Request(**options))
+
+
+def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Path:
+    """Add the rates to the summary and write the report. `locked` says that we hold the folder."""
+    run, problem = shooter.run, shooter.run.problem
+    contents, sections = Contents(run, dict(request.variables), request.pairs), []
+
+    @contextmanager
+    def section(title: str) -> Iterator[Section]:
+        sections.append(Section(title))
+        try:
+            yield sections[-1]
+        except CommittorError as error:
+            sections[-1].notes.append(f"Missing: {error}.")
+
+    def fill(title: str, *parts: Callable[[Section], None]) -> None:
+        with section(title) as current:
+            for part in parts:
+                part(current)
+
+    def shooting(current: Section) -> None:
+        frames, shots = (40, 50) if shooter.small else (10, 10)
+        frames = frames if request.test_frames is None else request.test_frames
+        if request.quick or not frames:
+            raise CommittorError(
+                "the shooting test has not been run. `openmm-committor analyze` runs it"
+            )
+        contents.shooting(current, shooter.test(frames, request.test_shots or shots))
+
+    _update_summary(shooter, request, locked)
+    with figures.style():
+        fill("Convergence", lambda current: contents.convergence(current, request.replicas))
+        fill("Free energy surfaces", contents.surfaces)
+        fill("Transition state", contents.transition_state)
+        fill(
+            "Mechanism",
+            lambda current: contents.drivers(current, rank_descriptors(run, request.sets)),
+        )
+        fill("Rates and shooting", contents.rates, shooting)
+        missing = [f"{s.title}: {n}" for s in sections for n in s.notes if n.startswith("Missing")]
+        versions = ", ".join(f"{name} {version}" for name, version in problem.versions.items())
+        sections.append(
+            Section("Settings and versions", [versions], verbatim=problem.settings.as_yaml())
+        )
+        title = problem.settings.title or run.path.resolve().name
+        path = write_report(
+            run.path, title, run.summary["converged"], verdict_lines(run.summary), sections
+        )
+    if not request.quick:
+        shooter.display.say(*missing)
+    return path
+
+
+def _update_summary(shooter: Shooter, request: Request, locked: bool) -> None:
+    run, folder = shooter.run, shooter.run.folder
+    if not run.summary["iterations"] or not run.walks:
+        return
+    before, pairs, budget = dict(run.summary), request.rate_shots, np.inf
+    if pairs is None:
+        pairs = 4000 if shooter.small else 0 if request.quick else 100
+        if shooter.small:
+            budget = (_QUICK_STEPS if request.quick else _FULL_STEPS)[
+                not run.problem.settings.system.reduced
+            ]
+    if pairs or run.summary["rates"]["a_to_b"]["value"] is None:  # firing none keeps what there is
+        run.summary["rates"] = describe_rates(shooter, pairs, budget)
+    if run.problem.settings.funnel:
+        run.summary["binding_free_energy"] = standard_binding(run)
+    if locked:
+        write_json(folder.summary, run.summary)
+    elif not folder.in_use():  # the summary of a live run is that run's to write
+        with folder.locked():
+            if folder.records() == before["iterations"]:
+                write_json(folder.summary, run.summary)
+
+
+def standard_binding(run: Run) -> dict[str, Any]:
+    """ΔG at 1 M of a run in a funnel. `hard_wall_value` takes πR² as the cylinder's area."""
+    funnel, ensemble, unit = run.problem.settings.funnel, run.ensemble, run.problem.energy_unit
+    if funnel is None:
+        raise CommittorError("a binding free energy needs a `funnel`")
+    area, h = cylinder_area(funnel.radius, funnel.stiffness, ensemble.kt), run.values("funnel_h")
+    value, error = binding_free_energy(
+        h,
+        ensemble.weights,
+        funnel.bound,
+        funnel.unbound,
+        area,
+        ensemble.kt,
+        ensemble.blocks,
+        ensemble.walkers,
+    )
+    if not (ensemble.crossed and np.isfinite(value + error)):
+        return {"value": None, "error": None, "hard_wall_value": None, "unit": unit}
+    error = max(error, ensemble.kt * ensemble.least_error)
+    hard = value + ensemble.kt * np.log(area / (np.pi * funnel.radius**2))
+    return {"value": value, "error": error, "hard_wall_value": hard, "unit": unit}
