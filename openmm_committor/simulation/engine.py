@@ -14,6 +14,14 @@ from ..model import Committor
 from .platforms import Hardware
 from .serialized import deserialize_system
 
+# They share no base class.
+_BAROSTATS = (
+    openmm.MonteCarloBarostat,
+    openmm.MonteCarloAnisotropicBarostat,
+    openmm.MonteCarloMembraneBarostat,
+    openmm.MonteCarloFlexibleBarostat,
+)
+
 
 @dataclass(frozen=True)
 class Job:
@@ -61,7 +69,7 @@ class Engine:
                 precision=job.hardware.precision,
             )
         forces = self.system.getForces()
-        self.barostats = [f for f in forces if isinstance(f, openmm.MonteCarloBarostat)]
+        self.barostats = [f for f in forces if isinstance(f, _BAROSTATS) and f.getFrequency()]
         self.context: Any = None
         self.integrator: Any = None
 

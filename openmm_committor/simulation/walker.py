@@ -24,7 +24,8 @@ from ..storage.checkpoint import WalkerState
 from ..storage.trajectory import Frames
 from .engine import Engine, Job, seed_of
 
-_BAROSTAT_STRETCH = 250
+# A barostat changes the size of its moves only after this many.
+_BAROSTAT_MOVES = 10
 
 # Reference has one random generator for the whole process, so one walker runs at a time in it.
 PROCESS_LOCK = threading.Lock()
@@ -82,16 +83,15 @@ def advance(task: Task) -> tuple[WalkerState, Frames | None]:
 
 
 def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
-    job, state, until, seconds = engine.job, task.state, task.until, task.seconds
+    job, state, until = engine.job, task.state, task.until
     signature = f"{job.hardware.name} {job.hardware.precision} {job.hardware.threads} "
     signature += f"{openmm.__version__} {platform.machine()}"
-    if engine.barostats and job.hardware.name == "Reference":
-        # A barostat's own state is in no checkpoint. To stay exact, renew it at fixed steps.
-        until = min(until, (state.step // _BAROSTAT_STRETCH + 1) * _BAROSTAT_STRETCH)
-        seconds, state = math.inf, replace(state, checkpoint=b"")
     if engine.opes:
         engine.opes.restore(state.opes)
-    _enter(engine, state, signature)
+    if engine.barostats and job.hardware.name == "Reference":
+        until = min(until, _enter_with_new_barostat(engine, state, signature))
+    else:
+        _enter(engine, state, signature)
 
     context, step, velocities = engine.context, state.step, np.empty((len(engine.masses), 3))
     reporter = BiasReporter(
@@ -99,7 +99,7 @@ def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
     )
     reporter.keep_deposits = task.keep_deposits
     reporter.attach(context)
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + task.seconds
     at_once = max(10, 100_000 // len(engine.masses))
     if step < job.equilibration:
         until = min(until, job.equilibration)
@@ -165,6 +165,23 @@ def _enter(engine: Engine, state: WalkerState, signature: str) -> None:
     if engine.job.minimize:
         engine.minimize(engine.job.minimize)
     engine.context.setVelocitiesToTemperature(engine.job.temperature, seed)
+
+
+def _enter_with_new_barostat(engine: Engine, state: WalkerState, signature: str) -> int:
+    """Like `_enter`, but exact under a barostat. Returns the step up to which it stays so.
+
+    No checkpoint holds a barostat's count of steps or the size of its moves. So take a new one,
+    count it up with steps that are thrown away, and leave before that size can change.
+    """
+    frequency = min(barostat.getFrequency() for barostat in engine.barostats)
+    engine.context = None
+    _enter(engine, state, signature)
+    if counted := state.step % frequency:
+        start = engine.context.createCheckpoint()
+        engine.integrator.step(counted)
+        engine.context.loadCheckpoint(start)
+    stretch = _BAROSTAT_MOVES * frequency
+    return (state.step // stretch + 1) * stretch
 
 
 def _check_temperature(engine: Engine, velocities: Array, step: int) -> None:
