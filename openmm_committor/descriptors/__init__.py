@@ -4,22 +4,28 @@ from .angles import Angles
 from .axis import AxisOffset
 from .cartesian import Coordinates
 from .collection import Descriptors
+from .contacts import Contacts
 from .coordination import Coordination
 from .custom import TorchDescriptor
 from .distances import Distances
+from .gyration import Gyration
 from .points import Center, Frame, FramePoint
+from .rmsd import Rmsd
 from .torsions import Torsions
 
 __all__ = [
     "Angles",
     "AxisOffset",
     "Center",
+    "Contacts",
     "Coordinates",
     "Coordination",
     "Descriptors",
     "Distances",
     "Frame",
     "FramePoint",
+    "Gyration",
+    "Rmsd",
     "TorchDescriptor",
     "Torsions",
 ]

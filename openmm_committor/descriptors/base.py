@@ -21,6 +21,11 @@ from .points import Center, Frame, FramePoint, Point, Sites, atoms_of
 Namer = Callable[[Point], str]
 
 
+def span(atoms: Sequence[int], name: Namer) -> str:
+    """A short name for a group of atoms."""
+    return f"{name(min(atoms))}…{name(max(atoms))}"
+
+
 class Table(NamedTuple):
     """The numbers that a kind's kernel reads, and the most entries that it can write."""
 
@@ -49,14 +54,14 @@ class Index:
     def __getitem__(self, point: Point) -> int:
         return self._numbers[point]
 
-    def _molecule(self, point: Point) -> int:
+    def molecule(self, point: Point) -> int:
         return 0 if self._molecules is None else self._molecules[atoms_of(point)[0]]
 
     def edges(self, pairs: Iterable[tuple[Point, Point]], minimum_image: bool = False) -> Array:
         """Edges that run along the molecule, and by minimum image between molecules."""
         always = self.periodic and minimum_image
         rows = [
-            (self[head], self[tail], always or self._molecule(head) != self._molecule(tail))
+            (self[head], self[tail], always or self.molecule(head) != self.molecule(tail))
             for head, tail in pairs
         ]
         return np.array(rows, np.int32)
@@ -71,7 +76,7 @@ class Index:
             groups.append((len(members), len(members) + size, isinstance(group, Frame)))
             anchors: dict[int, int] = {}
             for atom in group.atoms:
-                members.append((self[atom], anchors.setdefault(self._molecule(atom), self[atom])))
+                members.append((self[atom], anchors.setdefault(self.molecule(atom), self[atom])))
             group_of += [number] * len(sites)
             if isinstance(group, Frame):
                 middle = np.mean(group.template, axis=0)

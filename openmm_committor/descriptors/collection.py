@@ -17,15 +17,26 @@ from .axis import AxisOffset
 from .base import Index, Kind, Workspace
 from .cartesian import Coordinates
 from .compiled import Layout, compile_kinds, evaluate_frames
+from .contacts import Contacts
 from .coordination import Coordination
 from .custom import TorchDescriptor
 from .distances import Distances
+from .gyration import Gyration
 from .points import GroupSites, Point
+from .rmsd import Rmsd
 from .torsions import Torsions
 
 _BUILT_IN: TypeAdapter[Any] = TypeAdapter(
     Annotated[
-        Distances | Angles | Torsions | Coordinates | Coordination | AxisOffset,
+        Distances
+        | Angles
+        | Torsions
+        | Coordinates
+        | Coordination
+        | AxisOffset
+        | Contacts
+        | Rmsd
+        | Gyration,
         Field(discriminator="type"),
     ]
 )

@@ -1,6 +1,7 @@
 """The compiled form of a set of descriptors. It reads tables, so one build serves every system."""
 
 from collections.abc import Sequence
+from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,14 +12,28 @@ from .angles import angles
 from .axis import axis_offset
 from .base import Index, Workspace
 from .cartesian import coordinates
+from .contacts import contacts
 from .coordination import coordination
 from .distances import distances
 from .geometry import add_to_row, row
+from .gyration import gyration
 from .points import Sites, place_sites, spread_to_atoms
+from .rmsd import rmsd
 from .torsions import torsions
 
-_TYPES = ("distances", "torsions", "coordinates", "angles", "coordination", "axis")
-_DISTANCES, _TORSIONS, _COORDINATES, _ANGLES, _COORDINATION, _AXIS = range(len(_TYPES))
+
+class _Type(IntEnum):
+    """The `type` of each kind, as a number."""
+
+    DISTANCES = auto()
+    TORSIONS = auto()
+    COORDINATES = auto()
+    ANGLES = auto()
+    COORDINATION = auto()
+    AXIS = auto()
+    CONTACTS = auto()
+    RMSD = auto()
+    GYRATION = auto()
 
 
 class Layout(NamedTuple):
@@ -36,7 +51,7 @@ def compile_kinds(kinds: Sequence[Any], index: Index) -> tuple[Layout, Workspace
     for kind in kinds:
         table = kind.table(index)
         stop = len(ints) + table.ints.size
-        blocks.append((_TYPES.index(kind.type), values, len(ints), stop, len(floats)))
+        blocks.append((_Type[kind.type.upper()], values, len(ints), stop, len(floats)))
         ints += table.ints.ravel().tolist()
         floats += table.floats
         values += kind.size
@@ -64,18 +79,24 @@ def evaluate(layout: Layout, work: Workspace) -> int:
     for b in range(len(blocks)):
         kind, first = blocks[b, 0], blocks[b, 1]
         ints, floats = layout.ints[blocks[b, 2] : blocks[b, 3]], layout.floats[blocks[b, 4] :]
-        if kind == _DISTANCES:
+        if kind == _Type.DISTANCES:
             n = distances(work, ints, first, n)
-        elif kind == _TORSIONS:
+        elif kind == _Type.TORSIONS:
             n = torsions(work, ints, floats[0] != 0.0, first, n)
-        elif kind == _COORDINATES:
+        elif kind == _Type.COORDINATES:
             n = coordinates(work, ints, first, n)
-        elif kind == _ANGLES:
+        elif kind == _Type.ANGLES:
             n = angles(work, ints, first, n)
-        elif kind == _COORDINATION:
+        elif kind == _Type.COORDINATION:
             n = coordination(work, ints, floats, first, n)
-        elif kind == _AXIS:
+        elif kind == _Type.AXIS:
             n = axis_offset(work, ints, floats, first, n)
+        elif kind == _Type.CONTACTS:
+            n = contacts(work, ints, floats, first, n)
+        elif kind == _Type.RMSD:
+            n = rmsd(work, ints, floats, first, n)
+        elif kind == _Type.GYRATION:
+            n = gyration(work, ints, floats, first, n)
     return n
 
 

@@ -14,6 +14,7 @@ from ..arrays import Array
 from ..jit import kernel
 
 Vector = tuple[float, float, float]
+Matrix = tuple[Vector, Vector, Vector]
 
 # Keeps the direction of a zero vector finite.
 TINY = 1e-30
@@ -42,6 +43,11 @@ def combine(s: float, a: Vector, t: float, b: Vector) -> Vector:
 @kernel
 def row(array: Array, i: int) -> Vector:
     return array[i, 0], array[i, 1], array[i, 2]
+
+
+@kernel
+def set_row(array: Array, i: int, a: Vector) -> None:
+    array[i, 0], array[i, 1], array[i, 2] = a
 
 
 @kernel

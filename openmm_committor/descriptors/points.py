@@ -1,6 +1,7 @@
 """Points that descriptors may use in place of atoms: centres, and points in a fitted frame."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +10,11 @@ from pydantic.dataclasses import dataclass
 from torch import Tensor
 
 from ..arrays import Array
-from ..jit import kernel, kernel_with_arrays
+from ..jit import kernel
 from .geometry import (
+    TINY,
     Edges,
+    Matrix,
     Vector,
     add_to_row,
     combine,
@@ -21,6 +24,7 @@ from .geometry import (
     dot,
     minimum_image,
     row,
+    scale,
 )
 
 
@@ -45,13 +49,14 @@ class Frame:
     template: tuple[Vector, ...]
 
     def __post_init__(self) -> None:
-        if len(self.template) != len(self.atoms):
-            raise ValueError(
-                f"the template has {len(self.template)} atoms, the frame {len(self.atoms)}"
-            )
-        centred = np.array(self.template) - np.mean(self.template, axis=0)
-        if np.linalg.matrix_rank(centred, tol=1e-4) < 2:
-            raise ValueError("a frame needs three or more atoms that are not on one line")
+        check_template(self.atoms, self.template, "frame")
+
+
+def check_template(atoms: tuple[int, ...], template: tuple[Vector, ...], user: str) -> None:
+    if len(template) != len(atoms):
+        raise ValueError(f"the template has {len(template)} atoms, the {user} {len(atoms)}")
+    if np.linalg.matrix_rank(np.array(template) - np.mean(template, axis=0), tol=1e-4) < 2:
+        raise ValueError(f"a {user} needs three or more atoms that are not on one line")
 
 
 @dataclass(frozen=True)
@@ -88,25 +93,56 @@ def _rotate(rotation: Array, a: Vector) -> Vector:
     return dot(row(rotation, 0), a), dot(row(rotation, 1), a), dot(row(rotation, 2), a)
 
 
-@kernel_with_arrays
-def _fit(overlap: Array, fit: Array) -> None:
+@kernel
+def add_outer(columns: Matrix, a: Vector, b: Vector) -> Matrix:
+    """The columns of a matrix, plus a bᵀ."""
+    x, y, z = columns
+    return combine(1.0, x, b[0], a), combine(1.0, y, b[1], a), combine(1.0, z, b[2], a)
+
+
+@kernel
+def decompose(columns: Matrix) -> tuple[Matrix, Vector, Matrix]:
+    """A matrix as Σ s_k u_k v_kᵀ, with u and v right-handed, so that the least s has a sign.
+
+    The rotation that best matches the matrix is Σ u_k v_kᵀ. Jacobi's method turns two columns at
+    a time until all are orthogonal.
+    """
+    a, b, c = columns
+    p, q, r = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
+    settled = 0
+    for _ in range(60):
+        aa, bb, ab = dot(a, a), dot(b, b), dot(a, b)
+        settled += 1
+        if abs(ab) > 1e-15 * (aa + bb):
+            half = 0.5 * (bb - aa)
+            tangent = ab / (half + math.copysign(math.sqrt(half * half + ab * ab), half))
+            cosine = 1.0 / math.sqrt(1.0 + tangent * tangent)
+            sine, settled = cosine * tangent, 0
+            a, b = combine(cosine, a, -sine, b), combine(sine, a, cosine, b)
+            p, q = combine(cosine, p, -sine, q), combine(sine, p, cosine, q)
+        a, b, c, p, q, r = b, c, a, q, r, p
+        if settled >= 3 and dot(c, c) <= min(dot(a, a), dot(b, b)):
+            break
+    first, second = math.sqrt(dot(a, a) + TINY), math.sqrt(dot(b, b) + TINY)
+    a, b = scale(1.0 / first, a), scale(1.0 / second, b)
+    normal = cross(a, b)
+    return (a, b, normal), (first, second, dot(normal, c)), (p, q, r)
+
+
+@kernel
+def _fit(overlap: Matrix, fit: Array) -> None:
     """Write the best rotation to `fit[0]`, and its response to a torque to `fit[1]`."""
-    u, singular, vt = np.linalg.svd(overlap)
-    handedness = dot(row(u, 0), cross(row(u, 1), row(u, 2)))
-    if handedness * dot(row(vt, 0), cross(row(vt, 1), row(vt, 2))) < 0.0:
-        singular[2] = -singular[2]
-        for i in range(3):
-            u[i, 2] = -u[i, 2]
+    u, singular, v = decompose(overlap)
     trace = singular[0] + singular[1] + singular[2]
     for i in range(3):
         for j in range(3):
             fit[0, i, j] = fit[1, i, j] = 0.0
             for k in range(3):
-                fit[0, i, j] += u[i, k] * vt[k, j]
-                fit[1, i, j] += vt[k, i] * vt[k, j] / (trace - singular[k])
+                fit[0, i, j] += u[k][i] * v[k][j]
+                fit[1, i, j] += v[k][i] * v[k][j] / (trace - singular[k])
 
 
-@kernel_with_arrays
+@kernel
 def place_sites(sites: Sites, points: Array, box: Array, fits: Array) -> None:
     """Fill the rows of `points` that follow the atoms."""
     first_site = len(points) - 1 - len(sites.group_of)
@@ -114,17 +150,16 @@ def place_sites(sites: Sites, points: Array, box: Array, fits: Array) -> None:
         start, stop, fitted = sites.groups[g, 0], sites.groups[g, 1], sites.groups[g, 2]
         origin = sites.members[start, 0]
         mean = (0.0, 0.0, 0.0)
-        overlap = np.zeros((3, 3))
+        overlap = (mean, mean, mean)
         for m in range(start, stop):
             atom, anchor = sites.members[m, 0], sites.members[m, 1]
             d = difference(points, atom, anchor)
             if anchor != origin:
                 d = combine(1.0, d, 1.0, minimum_image(difference(points, anchor, origin), box))
             mean = combine(1.0, mean, sites.weights[m], d)
-            for i in range(3):
-                add_to_row(overlap, i, d[i], row(sites.template, m))
+            overlap = add_outer(overlap, d, row(sites.template, m))
         mean = combine(1.0, mean, 1.0, row(points, origin))
-        if fitted and np.isfinite(dot(mean, mean)):
+        if fitted:
             _fit(overlap, fits[g])
         for s in range(len(sites.group_of)):
             if sites.group_of[s] == g:

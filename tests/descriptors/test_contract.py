@@ -12,20 +12,26 @@ from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 from openmm_committor import Bias, Committor, CommittorError, Kolmogorov, Opes
+from openmm_committor.bias import carriers, effective
+from openmm_committor.bias.torch_form import EagerBias
 from openmm_committor.descriptors import (
     Angles,
     AxisOffset,
     Center,
+    Contacts,
     Coordinates,
     Coordination,
     Descriptors,
     Distances,
     Frame,
     FramePoint,
+    Gyration,
+    Rmsd,
     TorchDescriptor,
     Torsions,
 )
 from openmm_committor.descriptors.collection import DescriptorModule
+from openmm_committor.descriptors.custom import quiet_torchscript
 
 BOXES = {
     "open": None,
@@ -57,7 +63,7 @@ BASE, TIP = FramePoint(HOST, (2.0, 2.0, 2.0)), FramePoint(HOST, (2.1, 2.0, 2.5))
 GUEST = Center((5, 6, 7, 8), (12, 1, 14, 16))
 
 
-class Gyration(torch.nn.Module):
+class Spread(torch.nn.Module):
     def forward(self, positions):
         return positions.var(1).sum(-1, keepdim=True).sqrt()
 
@@ -101,6 +107,24 @@ def offsets(x):
     return d * np.cos(turn), d * np.sin(turn)
 
 
+def formed(x, stretch, beta):
+    r = np.array([distance(x, *pair) for pair in PAIRS])
+    return np.mean(1 / (1 + np.exp(beta * (r - stretch * np.array(NATIVE)))))
+
+
+def deviation(x, template):
+    fit = Rotation.align_vectors(x - x.mean(0), template - template.mean(0))[0]
+    return np.sqrt(np.square(x - x.mean(0) - fit.apply(template - template.mean(0))).sum(1).mean())
+
+
+def radius(x, weights=None):
+    squares = np.square(x - np.average(x, 0, weights)).sum(1)
+    return np.sqrt(np.average(squares, weights=weights))
+
+
+MIXED = [6, 0, 9, 2, 5, 4, 8]  # of three molecules, in no order
+MIRRORED = structure()[MIXED] * [1, 1, -1]
+NATIVE = [0.35, 0.1, 0.4, 0.15]
 PAIRS = [(0, 2), (5, 6), (1, 7), (5, 9)]
 SITE_PAIRS = [(GUEST, BASE), (Center((0, 5, 9)), 12), (TIP, 8)]
 TRIPLES = [(0, 4, 1), (5, 6, 9), (GUEST, BASE, 12)]
@@ -129,8 +153,20 @@ CASES = {
         ],
         lambda x: [*offsets(x), offsets(x)[1] - 0.8 * (1 - offsets(x)[0])],
     ),
+    "contacts": (
+        [Contacts(PAIRS, NATIVE), Contacts(PAIRS, NATIVE, 1.2, 0.1)],
+        lambda x: [formed(x, 1.8, 50), formed(x, 1.2, 10)],
+    ),
+    "rmsd": (
+        [Rmsd(range(5), 1.3 * TEMPLATE + 2.0), Rmsd(MIXED, MIRRORED)],
+        lambda x: [deviation(x[:5], 1.3 * TEMPLATE), deviation(x[MIXED], MIRRORED)],
+    ),
+    "gyration": (
+        [Gyration(range(5, 9)), Gyration(MIXED, range(1, 8))],
+        lambda x: [radius(x[5:9]), radius(x[MIXED], range(1, 8))],
+    ),
     "module": (
-        [TorchDescriptor(Gyration(), range(5, 9)), Distances([(GUEST, 9)])],
+        [TorchDescriptor(Spread(), range(5, 9)), Distances([(GUEST, 9)])],
         lambda x: [np.sqrt(x[5:9].var(0, ddof=1).sum()), distance(x, GUEST, 9)],
     ),
     "coordinates": ([Coordinates(6, ("z", "x"))], lambda x: [x[6, 2], x[6, 0]]),
@@ -218,6 +254,44 @@ def test_forces_are_minus_the_slope_with_coordinate_gradients(name, carrier):
     forces = energy_and_forces(context, bias)[1]
     numerical = slope(lambda y: energy_and_forces(context, bias, y)[0], x)
     np.testing.assert_allclose(forces, -numerical, atol=1e-6 * np.abs(forces).max())
+
+
+@pytest.mark.parametrize("name", INVARIANT)
+def test_the_frozen_script_of_torchforce_gives_the_same_forces(name):
+    descriptors, box = build(name, "triclinic"), BOXES["triclinic"]
+    committor = Committor(descriptors, random_network([len(descriptors), 4, 1]))
+    terms = effective._terms(committor, Kolmogorov(2.0, "coordinates"), None, (), ())
+    masses, x = 1.0 + descriptors.atoms, scattered(structure(), box, 1)
+    eager = EagerBias(terms, masses)
+    eager.positions[:], eager.box[:] = x[descriptors.atoms], box
+    with quiet_torchscript():
+        frozen = torch.jit.freeze(carriers.scripted_bias(terms, masses, False).eval())
+    for _ in range(3):  # TorchScript optimises a module only after a few calls
+        energy, forces = frozen(torch.tensor(x), torch.tensor(box))
+    assert float(energy) == pytest.approx(eager.compute(), abs=1e-8)
+    np.testing.assert_allclose(forces[descriptors.atoms], eager.forces, atol=1e-8)
+
+
+@given(seed=st.integers(0, 2**32 - 1), box=st.sampled_from(["cube", "triclinic"]))
+def test_two_strands_longer_than_the_box_are_one_body(seed, box):
+    rng = np.random.default_rng(seed)
+    strand = np.linspace(0, 4, 6)[:, None] * [1, 0, 0]
+    x = np.concatenate([strand, strand[::-1] + [0, 0.5, 0]]) + 0.05 * rng.normal(size=(12, 3))
+    molecules = np.repeat([0, 1], 6)
+    descriptors = Descriptors([Rmsd(range(12), x), Gyration(range(12))], molecules)
+    moved = (
+        Rotation.random(rng=rng).apply(x) + (rng.integers(-3, 4, (2, 3)) @ BOXES[box])[molecules]
+    )
+    np.testing.assert_allclose(
+        both_forms(descriptors, moved, BOXES[box]), [[0, radius(x)]] * 2, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", ["sites", "contacts", "rmsd", "gyration"])
+def test_positions_that_blew_up_give_nan(name):
+    x = structure()
+    x[[0, 5]] = np.nan
+    assert np.isnan(build(name, "cube")(x[None], BOXES["cube"])).all()
 
 
 @pytest.mark.parametrize("box", BOXES)
