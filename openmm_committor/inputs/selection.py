@@ -3,34 +3,46 @@
 import importlib.util
 import itertools
 import math
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import mdtraj
+import numpy as np
 import torch
+from scipy.spatial import KDTree
 
 from ..arrays import Array
 from ..descriptors import (
     Angles,
     AxisOffset,
     Center,
+    Contacts,
     Coordinates,
     Coordination,
     Descriptors,
     Distances,
     Frame,
     FramePoint,
+    Gyration,
+    Rmsd,
     TorchDescriptor,
     Torsions,
 )
-from ..descriptors.base import Kind
+from ..descriptors.base import Index, Kind
+from ..descriptors.bodies import Body, body_table
 from ..descriptors.points import Point
 from ..errors import SettingError
 from ..settings import atoms as written
 from ..settings.fields import suggest
 from ..settings.input_files import Finder, InputFile, check_file
+from ..simulation.molecules import make_whole
 from .structures import MAX_MEGABYTES, read_structure
+
+# The usual native contact: heavy atoms within this many nm, and this many residues apart or more.
+_CONTACT_CUTOFF, _CONTACT_SEPARATION = 0.45, 4
+_MAX_CLOSE_PAIRS = 1_000_000
 
 
 def atom_names(topology: mdtraj.Topology) -> list[str]:
@@ -42,6 +54,15 @@ def atom_names(topology: mdtraj.Topology) -> list[str]:
         + f"{a.residue.name}{a.residue.resSeq}:{a.name}"
         for a in topology.atoms
     ]
+
+
+def _quote_names(selection: str) -> str:
+    """MDTraj reads names such as O4', C1* and Na+ only in quotes."""
+
+    def quote(word: re.Match[str]) -> str:
+        return f'"{word[0]}"' if word[1] else word[0]
+
+    return re.sub(r""""[^"]*"|'[^']*'|\w+((?:'+\d?|[*+-]+)(?![\w'.]))?""", quote, selection)
 
 
 class Selector:
@@ -90,7 +111,7 @@ class Selector:
                 )
             return [int(ref)]
         try:
-            found = self.topology.select(ref).tolist()
+            found = self.topology.select(_quote_names(ref)).tolist()
         except Exception:
             hint = f". {suggest(ref, self.points)}" if self.points else ""
             raise SettingError(
@@ -176,9 +197,86 @@ class Selector:
             case written.AxisSpec():
                 point, origin, toward = self._rows([(spec.point, spec.origin, spec.toward)], key)[0]
                 return AxisOffset(point, origin, toward, spec.component)
+            case written.ContactsSpec():
+                return self._contacts(spec, key)
+            case written.RmsdSpec():
+                atoms = self.atoms(spec.atoms, f"{key}.atoms")
+                file = self.files.require(spec.structure, f"{key}.structure")
+                return _checked(Rmsd, f"{key}.atoms", atoms, self._template(file, atoms).tolist())
+            case written.GyrationSpec():
+                atoms = self.atoms(spec.atoms, f"{key}.atoms")
+                weights = tuple(self.masses[list(atoms)]) if spec.mass_weighted else None
+                return _checked(Gyration, f"{key}.atoms", atoms, weights)
             case written.TorchSpec():
                 file = self.files.require(spec.file, f"{key}.file")
                 return _user_module(file, spec, self.atoms(spec.atoms, f"{key}.atoms"), key)
+
+    def _reference(self, file: InputFile, atoms: Sequence[int]) -> tuple[Array, Array | None]:
+        """Where a file puts `atoms`, in whole molecules, and its box if that is the system's.
+
+        The file holds just those atoms, or the system's from the first on: it may lack the solvent.
+        """
+        structure = read_structure(file)
+        x, box, total = structure.positions, structure.box, self.topology.n_atoms
+        rows = list(range(len(x)) if len(x) == len(atoms) < total else atoms)
+        if not max(rows) < len(x) <= total:
+            raise file.fault(
+                f"{file} has {len(x)} atoms. It needs the {len(atoms)} that are named, "
+                f"or the system's {total}"
+            )
+        for row, atom in zip(rows, map(self.topology.atom, atoms), strict=True):
+            name = structure.names[row][1] if structure.names else atom.name
+            # Programs rename atoms freely, so only the first letter must agree.
+            if len({each.lstrip("0123456789")[:1].upper() for each in (name, atom.name)}) > 1:
+                raise file.fault(
+                    f"in {file}, atom {row} (counting from 0) is {name}, "
+                    f"where {self.names[atom.index]} is expected"
+                )
+        if box is None or self.molecules is None or len(x) < total:
+            return x[rows], None
+        bonds = np.array([(a.index, b.index) for a, b in self.topology.bonds], int).reshape(-1, 2)
+        return make_whole(x[None], box, bonds)[0, rows], box
+
+    def _template(self, file: InputFile, atoms: Sequence[int]) -> Array:
+        x, box = self._reference(file, atoms)
+        if box is None:
+            return x
+        index = Index(atoms, dict(enumerate(np.asarray(self.molecules))))
+        body = Body(body_table(index, atoms))
+        return body(torch.tensor(x[None, np.argsort(atoms)]), torch.tensor(box[None]))[0].numpy()
+
+    def _contacts(self, spec: written.ContactsSpec, key: str) -> Kind:
+        file = self.files.require(spec.structure, f"{key}.structure")
+        pairs = self._rows(spec.pairs or (), f"{key}.pairs")
+        named = spec.among or [ref for pair in spec.pairs or () for ref in pair]
+        atoms = sorted(self.atoms(named, f"{key}.{'among' if spec.among else 'pairs'}"))
+        x, box = self._reference(file, atoms)
+        cutoff = spec.cutoff or _CONTACT_CUTOFF
+        apart = _CONTACT_SEPARATION if spec.separation is None else spec.separation
+        if spec.among:
+            residues = [self.topology.atom(atom).residue for atom in atoms]
+            pairs = [
+                (atoms[i], atoms[j])
+                for i, j in _close_pairs(x, box, cutoff, f"{key}.cutoff")
+                if residues[i].chain is not residues[j].chain
+                or abs(residues[i].index - residues[j].index) >= apart
+            ]
+        lengths = np.zeros(0)
+        if pairs:
+            measure = Descriptors([Distances(pairs)], None if box is None else self.molecules)
+            lengths = measure.values(x[None, np.searchsorted(atoms, measure.atoms)], box)[0]
+        if spec.among:  # a molecule has no contacts with its own images
+            pairs, lengths = (
+                list(itertools.compress(pairs, lengths <= cutoff)),
+                lengths[lengths <= cutoff],
+            )
+        if not pairs:
+            raise SettingError(
+                f"{key}.among",
+                f"in {file}, no two of these atoms are within {cutoff:g} nm and {apart} or more "
+                "residues apart: raise `cutoff`, or lower `separation`",
+            )
+        return Contacts(tuple(pairs), tuple(lengths), spec.stretch, spec.width)
 
     def bind(self, *kinds: Kind) -> Descriptors:
         return Descriptors(kinds, self.molecules, self.names)
@@ -206,6 +304,22 @@ class Selector:
                 AxisOffset(point, origin, toward, "radial", funnel.slope, funnel.neck)
             ),
         }
+
+
+def _close_pairs(x: Array, box: Array | None, cutoff: float, key: str) -> list[list[int]]:
+    """The pairs i < j that are within the cutoff, in any image."""
+    images = x
+    if box is not None:
+        x = x - np.floor(x @ np.linalg.inv(box)) @ box
+        images = np.concatenate(
+            [x + cell @ box for cell in np.indices((3, 3, 3)).reshape(3, -1).T - 1]
+        )
+    tree, others = KDTree(x), KDTree(images)
+    if tree.count_neighbors(others, cutoff) > 2 * _MAX_CLOSE_PAIRS:
+        raise SettingError(key, f"over {_MAX_CLOSE_PAIRS} pairs of atoms are this close")
+    found = tree.sparse_distance_matrix(others, cutoff, output_type="ndarray")
+    pairs = np.column_stack([found["i"], found["j"] % len(x)])
+    return np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0).tolist()
 
 
 def _checked(kind: Any, key: str, *arguments: Any) -> Any:

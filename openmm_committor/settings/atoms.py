@@ -15,6 +15,7 @@ from .fields import (
     Positive,
     Section,
     Stiffness,
+    Whole,
     fault,
     suggest,
 )
@@ -76,6 +77,38 @@ class AxisSpec(Section):
     component: Literal["axial", "radial"] = "axial"
 
 
+class ContactsSpec(Section):
+    type: Literal["contacts"]
+    structure: FileName
+    pairs: Annotated[tuple[tuple[Ref, Ref], ...], Some] | None = None
+    among: Group | None = None
+    cutoff: Annotated[Length, Positive] | None = None
+    separation: Annotated[Whole, NotNegative] | None = None
+    stretch: Annotated[Number, Positive] = 1.8
+    width: Annotated[Length, Positive] = 0.02
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.pairs is None) == (self.among is None):
+            raise fault("pairs", "give either `pairs`, or `among` to find them in the structure")
+        for key in ("cutoff", "separation"):
+            if self.pairs and getattr(self, key) is not None:
+                raise fault(key, "this serves to find pairs `among` atoms, but `pairs` lists them")
+        return self
+
+
+class RmsdSpec(Section):
+    type: Literal["rmsd"]
+    structure: FileName
+    atoms: Group
+
+
+class GyrationSpec(Section):
+    type: Literal["gyration"]
+    atoms: Group
+    mass_weighted: bool = False
+
+
 class TorchSpec(Section):
     type: Literal["torch"]
     file: FileName
@@ -91,6 +124,9 @@ DESCRIPTOR_TYPES = (
     "coordinates",
     "coordination",
     "axis",
+    "contacts",
+    "rmsd",
+    "gyration",
     "torch",
 )
 
@@ -110,6 +146,9 @@ DescriptorSpec = Annotated[
     | CoordinatesSpec
     | CoordinationSpec
     | AxisSpec
+    | ContactsSpec
+    | RmsdSpec
+    | GyrationSpec
     | TorchSpec,
     Field(discriminator="type"),
     BeforeValidator(_known_type),
