@@ -26,8 +26,13 @@ def _public_box(state: openmm.State) -> Any:
 
 _native = getattr(openmm, "_openmm", None)
 
+_copy: Any = getattr(_native, "State__getVectorAsNumpy", None)
+
+
+def _private_vector(state: openmm.State, kind: int, out: Array) -> None:
+    _copy(state.this, kind, out)  # SWIG takes five times as long to find `this` by itself
+
+
 #: `copy_vector(state, POSITIONS, out)`. The public call costs as much as a step of a small molecule.
-copy_vector: Callable[[openmm.State, int, Array], None] = getattr(
-    _native, "State__getVectorAsNumpy", _public_vector
-)
+copy_vector = _private_vector if _copy else _public_vector
 box_of: Callable[[openmm.State], Any] = getattr(_native, "State_getPeriodicBoxVectors", _public_box)

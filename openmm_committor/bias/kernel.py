@@ -1,7 +1,9 @@
 """The whole bias as one Numba kernel, with forces derived by hand.
 
 V_K depends on g = ∇z, so its force needs the Hessian of z times g. Four passes over the network
-give it: forward for z, backward for g, forward along g, and backward again.
+give it: forward for z, backward for g, forward along g, and backward again. The first layer W is
+the largest, and is crossed only twice: the second pass turns into the third through W Wᵀ, and the
+gradients of z and of |g|² go back to the descriptors as one sum.
 """
 
 import math
@@ -13,8 +15,9 @@ from ..arrays import Array
 from ..descriptors.base import Workspace
 from ..descriptors.compiled import Layout, evaluate, pull_back
 from ..jit import Handle, entry_point, kernel, kernel_with_arrays, make_handle
-from ..model import STEEPNESS
+from ..model import STEEPNESS, Network
 from .opes import opes_term
+from .products import aligned_zeros, pack, padded, product
 from .terms import Reading, Terms
 
 _ACTIVATION, _SLOPE, _TANGENT, _PULL, _BIAS = range(5)
@@ -22,8 +25,23 @@ _ACTIVATION, _SLOPE, _TANGENT, _PULL, _BIAS = range(5)
 
 class _Net(NamedTuple):
     sizes: Array
-    weights: Array  # each layer's matrix, then its transpose
+    weights: Array  # matrix 2n - 1 leads up to layer n, 2n leads down from it, and 0 is W Wᵀ
+    places: Array
     rows: Array  # (5, layers + 1, widest), indexed by the constants above
+
+
+def _net_of(network: Network | None) -> _Net:
+    sizes, layers = (network.sizes, network.layers) if network else ([0], [])
+    rows = aligned_zeros(5, len(sizes), padded(max(sizes)))
+    matrices = [np.zeros((0, 0))]
+    for number, (weight, bias) in enumerate(layers, 1):
+        rows[_BIAS, number, : len(bias)] = bias
+        matrices += [weight.T, weight]
+    if network:
+        rows[_SLOPE, -1, 0] = 1.0
+        if sizes[1] <= sizes[0]:  # else it is singular, and would lose the digits of a small g
+            matrices[0] = np.einsum("ik,jk->ij", matrices[2], matrices[2])
+    return _Net(np.array(sizes), *pack(matrices), rows)
 
 
 class _Plan(NamedTuple):
@@ -46,12 +64,6 @@ class CompiledBias:
 
     def __init__(self, terms: Terms) -> None:
         layout, work = terms.features.compile()
-        layers = terms.network.layers if terms.network else []
-        sizes = np.array(terms.network.sizes if terms.network else [0])
-        rows = np.zeros((5, len(sizes), sizes.max()))
-        for number, (_, bias) in enumerate(layers, 1):
-            rows[_BIAS, number, : len(bias)] = bias
-        weights = np.concatenate([[], *(m.ravel() for w, _ in layers for m in (w, w.T))])
         opes, v_k = terms.opes, terms.kolmogorov
         opes_constants = (opes.prefactor, opes.log_epsilon) if opes else (0.0, 0.0)
         self._reading = np.zeros(4 + len(terms.opes_columns))
@@ -59,7 +71,7 @@ class CompiledBias:
             _Plan(
                 layout,
                 work,
-                _Net(sizes, weights, rows),
+                _net_of(terms.network),
                 np.array([v_k.strength, v_k.epsilon, v_k.delta, *opes_constants]),
                 opes.table if opes else np.zeros((1, 3)),
                 opes.periods if opes else np.zeros(0),
@@ -97,76 +109,76 @@ def _tanh(x: float) -> float:
 
 
 @kernel
-def _product(matrix: Array, at: int, x: Array, rows: int, out: Array, columns: int) -> None:
-    """out = x · M, for the matrix M of shape (rows, columns) that starts at `matrix[at]`."""
-    # Unsigned indices spare Numba's test for negative ones, which would stop vectorisation.
-    width, whole = np.uint64(columns), rows - rows % 4
-    for j in range(width):
-        out[j] = 0.0
-    for i in range(0, whole, 4):
-        a = np.uint64(at + i * columns)
-        b, c, d = a + width, a + width + width, a + width + width + width
-        xa, xb, xc, xd = x[i], x[i + 1], x[i + 2], x[i + 3]
-        for j in range(width):
-            out[j] += (
-                xa * matrix[a + j] + xb * matrix[b + j] + xc * matrix[c + j] + xd * matrix[d + j]
-            )
-    for i in range(whole, rows):
-        a, xa = np.uint64(at + i * columns), x[i]
-        for j in range(width):
-            out[j] += xa * matrix[a + j]
-
-
-@kernel
-def _z_and_gradient(net: _Net, values: Array) -> float:
-    """Return z. Leaves ∂z/∂(each layer's input to tanh) in the slope rows, and g in the first."""
-    sizes, weights, rows = net
-    last, at = len(sizes) - 1, 0
+def _z_and_slopes(net: _Net, values: Array) -> float:
+    """Return z. Leaves ∂z/∂(each layer's input to tanh) in the slope rows."""
+    sizes, weights, places, rows = net
+    last = len(sizes) - 1
     for i in range(sizes[0]):
         rows[_ACTIVATION, 0, i] = values[i]
     for n in range(1, last):
-        below, size = sizes[n - 1], sizes[n]
         out, bias = rows[_ACTIVATION, n], rows[_BIAS, n]
-        _product(weights, at + below * size, rows[_ACTIVATION, n - 1], below, out, size)
-        for j in range(size):
+        product(rows[_ACTIVATION, n - 1], weights, places, 2 * n - 1, out)
+        for j in range(places[2 * n - 1, 2]):
             out[j] = _tanh(out[j] + bias[j])
-        at += 2 * below * size
-    z = rows[_BIAS, last, 0]
-    output = weights[at:]
-    for j in range(sizes[last - 1]):
-        z += output[j] * rows[_ACTIVATION, last - 1, j]
-        rows[_SLOPE, last - 1, j] = output[j]
+    product(rows[_ACTIVATION, last - 1], weights, places, 2 * last - 1, rows[_ACTIVATION, last])
     for n in range(last - 1, 0, -1):
-        at -= 2 * sizes[n - 1] * sizes[n]
         slope, activation = rows[_SLOPE, n], rows[_ACTIVATION, n]
+        product(rows[_SLOPE, n + 1], weights, places, 2 * n + 2, slope)
         for j in range(sizes[n]):
             slope[j] *= 1.0 - activation[j] ** 2
-        _product(weights, at, slope, sizes[n], rows[_SLOPE, n - 1], sizes[n - 1])
-    return z
+    return rows[_ACTIVATION, last, 0] + rows[_BIAS, last, 0]
+
+
+@kernel
+def _squared_gradient(net: _Net) -> float:
+    """Return |g|². Leaves W g in the first layer's tangent row."""
+    sizes, weights, places, rows = net
+    left = right = rows[_SLOPE, 1]
+    size = sizes[1]
+    if places[0, 1]:
+        right = rows[_TANGENT, 1]
+        product(left, weights, places, 0, right)
+    else:
+        left = right = rows[_SLOPE, 0]
+        size = sizes[0]
+        product(rows[_SLOPE, 1], weights, places, 2, left)
+        product(left, weights, places, 1, rows[_TANGENT, 1])
+    total = 0.0
+    for j in range(size):
+        total += left[j] * right[j]
+    return abs(total)
 
 
 @kernel
 def _hessian_times_gradient(net: _Net) -> None:
-    """Leave (∇∇z)·g in the first pull row."""
-    sizes, weights, rows = net
-    last, at = len(sizes) - 1, 0
+    """Leave in the first layer's pull row what W takes down to (∇∇z)·g."""
+    sizes, weights, places, rows = net
+    last = len(sizes) - 1
     for n in range(1, last):
-        below, size = sizes[n - 1], sizes[n]
         tangent, activation, pull = rows[_TANGENT, n], rows[_ACTIVATION, n], rows[_PULL, n]
-        source, slope = rows[_TANGENT if n > 1 else _SLOPE, n - 1], rows[_SLOPE, n]
-        _product(weights, at + below * size, source, below, tangent, size)
-        for j in range(size):
+        slope = rows[_SLOPE, n]
+        if n > 1:
+            product(rows[_TANGENT, n - 1], weights, places, 2 * n - 1, tangent)
+        for j in range(sizes[n]):
             pull[j] = -2.0 * activation[j] * slope[j] * tangent[j]
             tangent[j] *= 1.0 - activation[j] ** 2
-        at += 2 * below * size
-    for n in range(last - 1, 0, -1):
-        at -= 2 * sizes[n - 1] * sizes[n]
-        out = rows[_TANGENT if n > 1 else _PULL, n - 1]
-        _product(weights, at, rows[_PULL, n], sizes[n], out, sizes[n - 1])
-        if n > 1:
-            pull, activation = rows[_PULL, n - 1], rows[_ACTIVATION, n - 1]
-            for j in range(sizes[n - 1]):
-                pull[j] += out[j] * (1.0 - activation[j] ** 2)
+    for n in range(last - 2, 0, -1):
+        above, activation, pull = rows[_TANGENT, n], rows[_ACTIVATION, n], rows[_PULL, n]
+        product(rows[_PULL, n + 1], weights, places, 2 * n + 2, above)
+        for j in range(sizes[n]):
+            pull[j] += above[j] * (1.0 - activation[j] ** 2)
+
+
+@kernel
+def _add_slopes(net: _Net, by_z: float, by_g2: float, slopes: Array) -> None:
+    """Add the gradient of `by_z`·z + `by_g2`·|g|² with respect to the descriptors."""
+    sizes, weights, places, rows = net
+    both, slope, pull, out = rows[_TANGENT, 1], rows[_SLOPE, 1], rows[_PULL, 1], rows[_PULL, 0]
+    for j in range(sizes[1]):
+        both[j] = by_z * slope[j] + 2.0 * by_g2 * pull[j]
+    product(both, weights, places, 2, out)
+    for i in range(sizes[0]):
+        slopes[i] += out[i]
 
 
 @kernel
@@ -193,18 +205,15 @@ def _energy_and_forces(handle: Handle) -> float:
 
 @kernel
 def _evaluate_plan(plan: _Plan) -> float:
-    values, slopes, constants, rows = plan.work.values, plan.slopes, plan.constants, plan.net.rows
+    values, slopes, constants = plan.work.values, plan.slopes, plan.constants
     entries = evaluate(plan.layout, plan.work)
     slopes[:] = 0.0
     inputs = plan.net.sizes[0]
     z = v_k = v_opes = v_walls = by_g2 = 0.0
     if inputs:
-        z = _z_and_gradient(plan.net, values)
+        z = _z_and_slopes(plan.net, values)
     if constants[0] != 0.0:
-        g2 = 0.0
-        for i in range(inputs):
-            g2 += rows[_SLOPE, 0, i] ** 2
-        v_k, slopes[-1], by_g2 = _kolmogorov(z, g2, constants)
+        v_k, slopes[-1], by_g2 = _kolmogorov(z, _squared_gradient(plan.net), constants)
         _hessian_times_gradient(plan.net)
     if len(plan.opes_columns):
         s = plan.reading[4:]
@@ -220,9 +229,8 @@ def _evaluate_plan(plan: _Plan) -> float:
         excess = max(value - plan.walls[i, 2], 0.0) + min(value - plan.walls[i, 1], 0.0)
         v_walls += plan.walls[i, 0] * excess * excess
         slopes[column] += 2.0 * plan.walls[i, 0] * excess
-    by_z = slopes[-1]
-    for i in range(inputs):
-        slopes[i] += by_z * rows[_SLOPE, 0, i] + 2.0 * by_g2 * rows[_PULL, 0, i]
+    if inputs:
+        _add_slopes(plan.net, slopes[-1], by_g2, slopes)
     pull_back(plan.layout, plan.work, entries, slopes, -1.0)
     plan.reading[0], plan.reading[1], plan.reading[2], plan.reading[3] = z, v_k, v_opes, v_walls
     return v_k + v_opes + v_walls

@@ -47,7 +47,14 @@ def biased(carrier, hidden=(12, 7), extras=False, platform="Reference", **v_k):
 @pytest.mark.parametrize("carrier", CARRIERS)
 @pytest.mark.parametrize(
     "options",
-    [{}, {"extras": True}, {"hidden": ()}, {"hidden": (5,)}, {"hidden": (9, 6, 3), "delta": 0.0}],
+    [
+        {},
+        {"extras": True},
+        {"hidden": ()},
+        {"hidden": (5,)},
+        {"hidden": (50, 17)},  # wider than its 45 inputs
+        {"hidden": (9, 6, 3), "delta": 0.0},
+    ],
 )
 def test_the_force_is_minus_the_slope_and_the_same_on_every_carrier(carrier, options):
     context, bias, x = biased(carrier, **options)
@@ -58,6 +65,14 @@ def test_the_force_is_minus_the_slope_and_the_same_on_every_carrier(carrier, opt
     assert energy == pytest.approx(compiled_energy, abs=1e-8)
     np.testing.assert_allclose(forces, compiled_forces, atol=1e-8)
     assert energy == pytest.approx(sum(bias.read(x)[1:4]), abs=1e-8)
+
+
+@pytest.mark.parametrize("hidden", [(12, 7), (50, 17)])
+def test_a_frame_that_blew_up_leaves_no_trace(hidden):
+    context, bias, x = biased("compiled", hidden)
+    before = energy_and_forces(context, bias)
+    assert np.isnan(bias.read(np.nan * x).z)
+    np.testing.assert_equal(energy_and_forces(context, bias), before)
 
 
 @pytest.mark.parametrize("gradient", ["descriptors", "coordinates"])
