@@ -138,13 +138,12 @@ def test_fetch_brings_all_that_the_published_systems_need(data, mirror, tmp_path
 @pytest.mark.parametrize("origin", ["wheel", "git"])
 def test_an_installed_copy_runs_a_bundled_system(tmp_path, origin):
     source, site = tmp_path / "source", tmp_path / "site"
-    shutil.copytree(
-        ROOT,
-        source,
-        ignore=shutil.ignore_patterns(
-            ".*", "build", "*.egg-info", "__pycache__", "results", "*_run"
-        ),
-    )
+    made = shutil.ignore_patterns(".*", "build", "*.egg-info", "__pycache__", "*_run")
+
+    def left_out(folder, names):  # the package has a `results` of its own
+        return made(folder, names) | ({"results"} if folder == str(ROOT) else set())
+
+    shutil.copytree(str(ROOT), source, ignore=left_out)
     pip = [sys.executable, "-m", "pip", "--quiet"]
     options = ["--no-deps", "--no-build-isolation", "--no-index"]
     if origin == "wheel":
