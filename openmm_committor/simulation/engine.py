@@ -1,7 +1,9 @@
 """A description of a simulation that can be sent to another process, and its live form there."""
 
+import platform
 import zlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,8 @@ from ..arrays import Array
 from ..bias import Bias, Kolmogorov, Opes, Wall
 from ..bias.effective import Variable, masses_of
 from ..model import Committor
-from .platforms import Hardware
+from .devices import properties_of
+from .platforms import GPUS, Hardware
 from .serialized import deserialize_system
 
 # They share no base class.
@@ -49,7 +52,7 @@ def seed_of(*labels: int) -> int:
 class Engine:
     """The system of a `Job` with its bias, and a context that any of its walkers can use."""
 
-    def __init__(self, job: Job, slot: int = 0) -> None:
+    def __init__(self, job: Job, slot: int | None = None) -> None:
         self.job, self._slot = job, slot
         self.system = deserialize_system(zlib.decompress(job.system).decode(), "the stored system")
         self.masses = masses_of(self.system)
@@ -84,6 +87,21 @@ class Engine:
             barostat.setRandomNumberSeed(seed)
         self.context = job.hardware.context(self.system, self.integrator, self._slot)
 
+    @cached_property
+    def signature(self) -> str:
+        """What two contexts must have in common for one to load the other's checkpoint.
+
+        OpenMM sizes its random state by the threads or the device, and loads another's unchecked:
+        that crashes, or correlates the thermostat's noise. The size is part of the signature, since
+        devices of one name can differ in it, as the slices of a partitioned GPU do.
+        """
+        hardware, actual = self.job.hardware, properties_of(self.context)
+        parts = [hardware.name, hardware.precision, actual.get("Threads")]
+        parts += [openmm.__version__, platform.machine()]
+        if hardware.name in GPUS:
+            parts += [actual["DeviceName"], str(len(self.context.createCheckpoint()))]
+        return " ".join(map(str, parts))
+
     def place(self, positions: Array, box: Array | None) -> None:
         if box is not None:
             self.context.setPeriodicBoxVectors(*box)
@@ -93,7 +111,7 @@ class Engine:
     def minimize(self, steps: int) -> None:
         context = self.context
         if self.job.hardware.name == "OpenCL":  # where the minimiser crashes some drivers
-            context = Hardware("CPU", "compiled").context(
+            context = Hardware("CPU", "compiled", threads=self.job.hardware.threads).context(
                 self.system, openmm.VerletIntegrator(0.001)
             )
             start = self.context.getState(positions=True)

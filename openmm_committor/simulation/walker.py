@@ -7,7 +7,6 @@ fact gives resuming, prompt stops, local workers and clusters.
 import hashlib
 import math
 import pickle
-import platform
 import threading
 import time
 from dataclasses import dataclass, replace
@@ -22,21 +21,18 @@ from ..errors import UnstableError
 from ..settings.units import GAS_CONSTANT
 from ..storage.checkpoint import WalkerState
 from ..storage.trajectory import Frames
+from .assignment import current_assignment
 from .engine import Engine, Job, seed_of
+from .platforms import GPUS
 
 # A barostat changes the size of its moves only after this many.
 _BAROSTAT_MOVES = 10
+# Calls to OpenMM grow to this many seconds: long for a GPU, and short for one who waits to stop.
+_BRIEF_CALL = 0.03
 
 # Reference has one random generator for the whole process, so one walker runs at a time in it.
 PROCESS_LOCK = threading.Lock()
-_engines: dict[str, Engine] = {}
-_slot = 0
-
-
-def set_slot(slot: int) -> None:
-    """Say which of the local workers this process is."""
-    global _slot
-    _slot = slot
+_engines: dict[tuple[str, int | None], Engine] = {}
 
 
 @dataclass(frozen=True)
@@ -52,16 +48,21 @@ class Parcel:
         return cls(hashlib.sha256(packed).hexdigest(), packed)
 
     def engine(self) -> Engine:
-        if self.token not in _engines:
+        slot = current_assignment().slot
+        if (self.token, slot) not in _engines:
             while len(_engines) >= 2:
                 del _engines[next(iter(_engines))]
-            _engines[self.token] = Engine(pickle.loads(self.packed), _slot)
-        return _engines[self.token]
+            _engines[self.token, slot] = Engine(pickle.loads(self.packed), slot)
+        return _engines[self.token, slot]
+
+    def forget(self) -> None:
+        """Drop this process's engine, with its context."""
+        _engines.pop((self.token, current_assignment().slot), None)
 
 
 @dataclass(frozen=True)
 class Task:
-    """Run until step `until`, or return early after about `seconds`."""
+    """Run until step `until`, or return early after about `seconds` or when it is recalled."""
 
     parcel: Parcel
     state: WalkerState
@@ -76,7 +77,7 @@ def advance(task: Task) -> tuple[WalkerState, Frames | None]:
         try:
             return _advance(engine, task)
         except openmm.OpenMMException as error:
-            del _engines[task.parcel.token]
+            task.parcel.forget()
             if "nan" in str(error).lower():
                 raise UnstableError(f"OpenMM found a NaN after step {task.state.step}") from error
             raise
@@ -84,14 +85,12 @@ def advance(task: Task) -> tuple[WalkerState, Frames | None]:
 
 def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
     job, state, until = engine.job, task.state, task.until
-    signature = f"{job.hardware.name} {job.hardware.precision} {job.hardware.threads} "
-    signature += f"{openmm.__version__} {platform.machine()}"
     if engine.opes:
         engine.opes.restore(state.opes)
     if engine.barostats and job.hardware.name == "Reference":
-        until = min(until, _enter_with_new_barostat(engine, state, signature))
+        until = min(until, _enter_with_new_barostat(engine, state))
     else:
-        _enter(engine, state, signature)
+        _enter(engine, state)
 
     context, step, velocities = engine.context, state.step, np.empty((len(engine.masses), 3))
     reporter = BiasReporter(
@@ -99,25 +98,42 @@ def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
     )
     reporter.keep_deposits = task.keep_deposits
     reporter.attach(context)
-    deadline = time.monotonic() + task.seconds
+    deadline, recalled = time.monotonic() + task.seconds, current_assignment().recalled
     at_once = max(10, 100_000 // len(engine.masses))
+    calls_back = job.hardware.name in GPUS and job.hardware.carrier != "torchforce"
     if step < job.equilibration:
         until = min(until, job.equilibration)
     while step < until:
         due = step + reporter.steps_to_next(step)
         steps = min(due, until, step + at_once) - step
-        engine.integrator.step(steps)
+        if steps < at_once:
+            engine.integrator.step(steps)
+        else:
+            began = time.monotonic()
+            engine.integrator.step(steps)
+            at_once *= 2 if time.monotonic() - began < _BRIEF_CALL else 1
         step += steps
         if step == due and step > job.equilibration:
             framed = bool(job.interval) and step % job.interval == 0
-            now = context.getState(
-                positions=True, velocities=framed, enforcePeriodicBox=engine.periodic
-            )
-            reporter.observe(step, now)
+            if (
+                calls_back
+                and not framed
+                and engine.bias
+                and engine.opes
+                and step % engine.opes.pace
+            ):
+                # Only the statistics of the widths are due. The atoms that the force saw in the
+                # last step serve as well for those, and spare the GPU a download of all the others.
+                engine.opes.update(step, engine.bias.evaluator.read().variables)
+            else:
+                now = context.getState(
+                    positions=True, velocities=framed, enforcePeriodicBox=engine.periodic
+                )
+                reporter.observe(step, now)
             if framed:
                 copy_vector(now, VELOCITIES, velocities)
                 _check_temperature(engine, velocities, step)
-        if time.monotonic() > deadline:
+        if time.monotonic() > deadline or recalled():
             break
 
     final = context.getState(positions=True, velocities=True)
@@ -133,7 +149,7 @@ def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
         velocities=velocities,
         box=box,
         checkpoint=context.createCheckpoint(),
-        signature=signature,
+        signature=engine.signature,
         opes=engine.opes.state() if engine.opes else {},
     )
     if reporter.deposits:
@@ -144,18 +160,19 @@ def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
     return state, reporter.take_frames()
 
 
-def _enter(engine: Engine, state: WalkerState, signature: str) -> None:
+def _enter(engine: Engine, state: WalkerState) -> None:
     """Put the walker into the context: exactly if its checkpoint fits, else from plain arrays."""
     seed = seed_of(state.seed, state.step)
-    if state.checkpoint and state.signature == signature:
-        if engine.context is None:
-            engine.reset(seed)
+    if unused := engine.context is None:
+        engine.reset(seed)
+    if state.checkpoint and state.signature == engine.signature:
         try:
             engine.context.loadCheckpoint(state.checkpoint)
             return
         except openmm.OpenMMException:
-            pass
-    engine.reset(seed)
+            unused = False
+    if not unused:
+        engine.reset(seed)
     engine.place(state.positions, state.box)
     engine.context.setStepCount(state.step)
     if state.velocities is not None:
@@ -167,7 +184,7 @@ def _enter(engine: Engine, state: WalkerState, signature: str) -> None:
     engine.context.setVelocitiesToTemperature(engine.job.temperature, seed)
 
 
-def _enter_with_new_barostat(engine: Engine, state: WalkerState, signature: str) -> int:
+def _enter_with_new_barostat(engine: Engine, state: WalkerState) -> int:
     """Like `_enter`, but exact under a barostat. Returns the step up to which it stays so.
 
     No checkpoint holds a barostat's count of steps or the size of its moves. So take a new one,
@@ -175,7 +192,7 @@ def _enter_with_new_barostat(engine: Engine, state: WalkerState, signature: str)
     """
     frequency = min(barostat.getFrequency() for barostat in engine.barostats)
     engine.context = None
-    _enter(engine, state, signature)
+    _enter(engine, state)
     if counted := state.step % frequency:
         start = engine.context.createCheckpoint()
         engine.integrator.step(counted)

@@ -16,7 +16,7 @@ class WalkerState:
     box: Array | None
     step: int = 0
     velocities: Array | None = None
-    # OpenMM's own checkpoint adds the random generator, but fits only the platform that wrote it.
+    # OpenMM's own checkpoint adds the random generator, but fits only the device that wrote it.
     checkpoint: bytes = b""
     signature: str = ""
     opes: dict[str, Array] = field(default_factory=dict)
