@@ -3,18 +3,26 @@
 import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ..bias import Opes
 from ..errors import Interrupted
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import Stage
+from ..storage.lock import confirm_held
 from ..storage.trajectory import Frames
 from .executors import Executor
 from .walker import Parcel, Task, advance
+
+# A device waits while its walker is handed over, for a time that grows with the atoms. So do the
+# pieces, up to a length that is still little to lose with a worker.
+_ATOMS_PER_SECOND = 2000
+_LONGEST_PIECE = 30.0
 
 
 @dataclass(frozen=True)
@@ -24,6 +32,31 @@ class Pace:
     steps: int
     checkpoint: int
     share: int | None = None
+
+
+class _Saver(ThreadPoolExecutor):
+    """Collects frames, and writes them with a checkpoint while the walkers go on."""
+
+    def __init__(self, stage: Stage, checkpoint: Checkpoint) -> None:
+        super().__init__(1)
+        self.pending: dict[str, list[Frames]] = {name: [] for name in checkpoint.walkers}
+        self._stage, self._checkpoint, self._clock = stage, checkpoint, time.monotonic()
+        self._writing: Future[None] | None = None
+
+    def check(self, wait: bool = False) -> None:
+        """Raise what went wrong in the last write."""
+        if self._writing and (wait or self._writing.done()):
+            self._writing.result()
+
+    def save(self) -> None:
+        self.check(wait=True)
+        confirm_held()
+        checkpoint, now = self._checkpoint, time.monotonic()
+        checkpoint.seconds += now - self._clock
+        # The copy shares `frames`, which only the write changes.
+        frozen = replace(checkpoint, walkers=dict(checkpoint.walkers))
+        self._writing = self.submit(self._stage.commit, frozen, self.pending)
+        self.pending, self._clock = {name: [] for name in self.pending}, now
 
 
 def run_walkers(
@@ -38,33 +71,31 @@ def run_walkers(
 ) -> Checkpoint:
     """Bring every walker of `checkpoint` to `pace.steps`. `opes` holds the arguments of `Opes`."""
     walkers = checkpoint.walkers
-    pending: dict[str, list[Frames]] = {name: [] for name in walkers}
-    clock = time.monotonic()
-
-    def save() -> None:
-        nonlocal clock
-        checkpoint.seconds += time.monotonic() - clock
-        clock = time.monotonic()
-        stage.commit(checkpoint, pending)
-        for frames in pending.values():
-            frames.clear()
-
-    while (behind := min(state.step for state in walkers.values())) < pace.steps:
-        periods = [period for period in (pace.checkpoint, pace.share) if period]
-        until = min(pace.steps, *((behind // period + 1) * period for period in periods))
-        names = [name for name, state in walkers.items() if state.step < until]
-        tasks = [Task(parcels[n], walkers[n], until, keep_deposits=bool(pace.share)) for n in names]
-        for name, (state, frames) in zip(names, executor.map(advance, tasks, stop), strict=False):
-            walkers[name] = state
-            pending[name] += [frames] if frames else []
-            progress(sum(state.step for state in walkers.values()))
-        level = all(state.step == until for state in walkers.values())
-        if level and pace.share and until % pace.share == 0:
-            _share_kernels(checkpoint, Opes(**opes))
-        if stop.is_set() or (level and (until % pace.checkpoint == 0 or until == pace.steps)):
-            save()
-        if stop.is_set():
-            raise Interrupted
+    atoms = max(len(state.positions) for state in walkers.values())
+    seconds = min(max(1.0, atoms / _ATOMS_PER_SECOND), _LONGEST_PIECE)
+    # Waking the threads of BLAS takes longer than the sums over a frame that they would share.
+    with threadpool_limits(1, "blas"), _Saver(stage, checkpoint) as saver:
+        while (behind := min(state.step for state in walkers.values())) < pace.steps:
+            periods = [period for period in (pace.checkpoint, pace.share) if period]
+            until = min(pace.steps, *((behind // period + 1) * period for period in periods))
+            names = [name for name, state in walkers.items() if state.step < until]
+            tasks = [Task(parcels[n], walkers[n], until, seconds, bool(pace.share)) for n in names]
+            results = executor.map(advance, tasks, stop)
+            for name, (state, frames) in zip(names, results, strict=False):
+                walkers[name] = state
+                saver.pending[name] += [frames] if frames else []
+                progress(sum(state.step for state in walkers.values()))
+            saver.check()
+            level = all(state.step == until for state in walkers.values())
+            if level and pace.share and until % pace.share == 0:
+                _share_kernels(checkpoint, Opes(**opes))
+            stopped = stop.is_set()
+            if stopped or (level and (until % pace.checkpoint == 0 or until == pace.steps)):
+                saver.save()
+            if stopped:
+                saver.check(wait=True)
+                raise Interrupted
+        saver.check(wait=True)
     stage.merge(walkers)
     return checkpoint
 
