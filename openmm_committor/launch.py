@@ -14,11 +14,13 @@ from .errors import CommittorError, Interrupted
 from .inputs.defaults import log_choices
 from .inputs.prepare import named_files, prepare
 from .inputs.problem import Problem
+from .inputs.trial import with_fastest_carrier
 from .loop.amendments import adopt
 from .loop.schedule import judge
 from .loop.summary import write_summary
 from .loop.team import Team
 from .loop.workflow import Workflow
+from .machine import limit_openmm
 from .report.assembly import Request, make_report
 from .results.kinetics import Shooter
 from .results.reader import Run
@@ -58,18 +60,19 @@ def launch(
     if workers < 1 or (scheduler and workers > 1):
         raise CommittorError("give --workers N with N of 1 or more, or --scheduler, but not both")
     folder.check_usable()
+    limit_openmm(source.settings.platform.threads)
     with display.showing_log(), _disk_errors(folder):
         resuming = folder.setup.exists()
         with located(source.document):
             problem = _stored(source, folder, trust) if resuming else prepare(source)
+            walkers = 2 * problem.settings.sampling.walkers
             hardware = choose_hardware(
                 problem.settings.platform,
                 len(problem.masses),
                 problem.compilable,
-                workers,
+                min(workers, walkers),
                 bool(scheduler),
             )
-        walkers = 2 * problem.settings.sampling.walkers
         if workers > walkers:
             log.warning(
                 "There are %d walkers for %d workers: raise sampling.walkers to use all",
@@ -83,13 +86,16 @@ def launch(
             with logging_to(folder.log):
                 if not resuming:
                     log_choices(source.settings, problem.settings)
+                if not judge(folder.records(), problem.settings).finished:
+                    hardware = with_fastest_carrier(problem, hardware, executor)
                 log.info(
-                    "%s %s: %d atoms, %d descriptors, %s platform, %s carrier",
+                    "%s %s: %d atoms, %d descriptors, %s platform in %s precision, %s carrier",
                     "Resuming" if resuming else "Starting",
                     folder.path,
                     len(problem.masses),
                     len(problem.descriptors),
                     hardware.name,
+                    hardware.precision,
                     hardware.carrier,
                 )
                 if judge(folder.records(), problem.settings).converged:

@@ -75,6 +75,17 @@ def choose_carrier(asked: str, platform: str, compilable: bool) -> str:
     return asked
 
 
+def carrier_problems(platform: str, compilable: bool) -> dict[str, str | None]:
+    """For each carrier, why it cannot be used here, or None if it can."""
+    problems: dict[str, str | None] = dict.fromkeys(CARRIERS)
+    for carrier in CARRIERS:
+        try:
+            choose_carrier(carrier, platform, compilable)
+        except CommittorError as error:
+            problems[carrier] = str(error)
+    return problems
+
+
 def python_force(bias: CompiledBias | EagerBias, atoms: Array, periodic: bool) -> openmm.Force:
     """A `PythonForce` that is handed the positions of `atoms` alone."""
     positions, box, forces = bias.positions, bias.box, bias.forces

@@ -3,31 +3,22 @@
 from argparse import Namespace
 from dataclasses import replace
 
-from ..bias.carriers import CARRIERS, choose_carrier
+from ..bias.carriers import carrier_problems
 from ..display import Display
-from ..errors import CommittorError
 from ..inputs.prepare import prepare
-from ..inputs.problem import Problem
-from ..model import Committor
+from ..inputs.trial import trial_job
+from ..machine import limit_openmm
 from ..settings.root import located
-from ..simulation.engine import Job
-from ..simulation.platforms import Hardware, choose_hardware
+from ..simulation.platforms import choose_hardware
 from ..simulation.timing import seconds_per_step, settle
 from ..storage.topology import topology_to_json
-from ..training.trainer import random_network
 from . import source_of
-
-
-def trial_job(problem: Problem, hardware: Hardware) -> Job:
-    """A biased job that costs what a real one does, but is too gentle to need a trained model."""
-    sizes = [len(problem.descriptors), *(problem.settings.training.hidden or ()), 1]
-    committor = Committor(problem.descriptors, problem.initial_network or random_network(sizes, 0))
-    return problem.biased_job(hardware, committor, 3 * problem.kt, damping=0.01)
 
 
 def main(arguments: Namespace) -> None:
     source, display = source_of(arguments), Display()
-    with located(source.document):
+    limit_openmm(source.settings.platform.threads)
+    with display.showing_log(), located(source.document):
         problem = prepare(source)
         hardware = choose_hardware(
             problem.settings.platform, len(problem.masses), problem.compilable
@@ -47,17 +38,13 @@ def main(arguments: Namespace) -> None:
         [],
     )
     asked = problem.settings.platform.force
-    for carrier in CARRIERS if asked == "auto" else [asked]:
-        try:
-            job = trial_job(
-                problem,
-                replace(
-                    hardware, carrier=choose_carrier(carrier, hardware.name, problem.compilable)
-                ),
-            )
-        except CommittorError as error:
-            absent.append(f"{carrier} is not available: {error}")
+    for carrier, why_not in carrier_problems(hardware.name, problem.compilable).items():
+        if asked not in ("auto", carrier):
+            continue
+        if why_not:
+            absent.append(f"{carrier} is not available: {why_not}")
         else:
+            job = trial_job(problem, replace(hardware, carrier=carrier))
             times[carrier] = seconds_per_step(job, start, topology, arguments.seconds)
     rows = [
         [

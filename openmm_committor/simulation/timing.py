@@ -2,16 +2,21 @@
 
 import tempfile
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import openmm
 
 from ..bias import Opes
+from ..bias.carriers import carrier_problems
+from ..errors import CommittorError
 from ..storage.checkpoint import Checkpoint, WalkerState
 from ..storage.folder import Stage
 from .engine import Job
 from .walker import Parcel, Task, advance
+
+_RACE_SECONDS = 1.0
 
 
 def settle(job: Job, positions: np.ndarray, box: np.ndarray | None) -> WalkerState:
@@ -32,3 +37,28 @@ def seconds_per_step(job: Job, start: WalkerState, topology: str, seconds: float
                 Checkpoint({"A0": end}), {"A0": [frames]}
             )
         return (time.perf_counter() - began) / (end.step - state.step)
+
+
+@dataclass(frozen=True)
+class Race:
+    job: Job
+    positions: np.ndarray
+    box: np.ndarray | None
+    compilable: bool
+
+
+def race_carriers(race: Race) -> tuple[dict[str, float], dict[str, str]]:
+    """The seconds that a step takes on each carrier that is installed, or why it failed."""
+    job, times, failures = replace(race.job, interval=0), {}, {}
+    plain = replace(job, walls=(), committor=None, kolmogorov=None, opes={})
+    start = None
+    for carrier, problem in carrier_problems(job.hardware.name, race.compilable).items():
+        if problem:
+            continue
+        trial = replace(job, hardware=replace(job.hardware, carrier=carrier))
+        try:
+            start = start or settle(plain, race.positions, race.box)
+            times[carrier] = seconds_per_step(trial, start, "", _RACE_SECONDS)
+        except (CommittorError, openmm.OpenMMException) as error:
+            failures[carrier] = str(error)
+    return times, failures
