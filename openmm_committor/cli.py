@@ -9,6 +9,7 @@ from typing import Any
 
 from . import __version__
 from .errors import CommittorError, Interrupted
+from .machine import limit_openmm
 
 
 def _count(text: str) -> int:
@@ -145,6 +146,11 @@ def build_parser() -> argparse.ArgumentParser:
     add = command("benchmark", "time plain MD and each carrier on this computer", _system_options)
     add("--seconds", type=_positive(float), default=3.0, help="how long to time each (default 3)")
 
+    add = command("selftest", "check that a platform gives the right answers on this computer")
+    add("--platform", metavar="NAME", help="the one to test (default: that for a large system)")
+    add("--precision", choices=["single", "mixed", "double"], help="on a GPU (default: as a run)")
+    add("--device", type=_count, metavar="N", help="the number of the GPU")
+
     add = command("fetch", "download the input files of a published system")
     add("name", metavar="NAME", help="chignolin or calixarene")
     add("--output", type=Path, metavar="DIR", help="where to put them (default: NAME_inputs)")
@@ -190,6 +196,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):  # Δ and ± must not crash an ASCII terminal
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    limit_openmm()
     try:
         import_module(f".commands.{arguments.command}", __package__).main(arguments)
     except Interrupted as stopped:
