@@ -8,6 +8,7 @@ import openmm
 
 from ..arrays import Array
 from ..descriptors import Descriptors
+from ..descriptors.points import atoms_of
 from ..errors import CommittorError
 from ..model import Committor
 from .carriers import choose_carrier, python_force, torch_force
@@ -61,6 +62,8 @@ class Bias:
                 f"the bias uses atom {self.atoms[-1]}, but the system has only "
                 f"{system.getNumParticles()} atoms (indices count from 0)"
             )
+        if not self.periodic and system.usesPeriodicBoundaryConditions():
+            _check_within_molecules(terms.features, system)
         free = set(range(32)) - {existing.getForceGroup() for existing in system.getForces()}
         if not free:
             raise CommittorError("all 32 force groups of the system are in use")
@@ -88,6 +91,20 @@ class Bias:
                 raise CommittorError("this bias is periodic: give the box vectors too")
             self.evaluator.box[:] = box
         return self.evaluator.read()
+
+
+def _check_within_molecules(features: Descriptors, system: openmm.System) -> None:
+    """OpenMM may put each molecule in any image of the box, and on a GPU it does."""
+    platform = openmm.Platform.getPlatformByName("Reference")
+    molecules = openmm.Context(system, openmm.VerletIntegrator(0.001), platform).getMolecules()
+    home = {atom: number for number, atoms in enumerate(molecules) for atom in atoms}
+    points = (points for kind in features.kinds for points in kind.points_of_values())
+    for name, used in zip(features.names, points, strict=True):
+        if len({home[atom] for point in used for atom in atoms_of(point)}) > 1:
+            raise CommittorError(
+                f"the descriptor {name} spans several molecules of a periodic system, so it must "
+                "know them: build it as `Descriptors(kinds, molecules_of(system))`"
+            )
 
 
 def _terms(

@@ -9,13 +9,37 @@ import openmm
 from openmm import app
 
 from ..arrays import Array
-from ..errors import UnstableError
+from ..errors import CommittorError, UnstableError
+from ..settings.units import in_md_units
 from ..storage.trajectory import Frames
 from .effective import Bias
 from .fast_reads import POSITIONS, box_of, copy_vector
 
 # No sound simulation gets this far from the origin, in nm.
 _FARTHEST = 1e5
+_NEGLIGIBLE = 1e-3  # kJ/mol
+
+
+def _acts(bias: Bias, context: openmm.Context, state: openmm.State) -> bool:
+    """Whether the context is seen to feel the bias. While that is zero, nothing can be seen."""
+    if not context.getIntegrator().getIntegrationForceGroups() >> bias.force_group & 1:
+        raise CommittorError(
+            f"the bias never acts: the integrator leaves out its force group, {bias.force_group}"
+        )
+    positions = np.empty((context.getSystem().getNumParticles(), 3))
+    copy_vector(state, POSITIONS, positions)
+    reading = bias.read(positions, np.array(box_of(state)) if bias.periodic else None)
+    expected = reading.v_k + reading.v_opes + reading.v_walls
+    if not abs(expected) > _NEGLIGIBLE:
+        return False
+    felt = context.getState(energy=True, groups={bias.force_group}).getPotentialEnergy()
+    # Loosely, since the force may work in single precision.
+    if not in_md_units(felt) or abs(in_md_units(felt) - expected) > 1 + 0.05 * abs(expected):
+        raise CommittorError(
+            "the bias does not act in this simulation. Build the Bias on the System first, and "
+            "the Simulation from that System afterwards"
+        )
+    return True
 
 
 class BiasReporter:
@@ -42,6 +66,7 @@ class BiasReporter:
         self._periodic = False
         self._kept: list[tuple[Any, ...]] = []
         self._timestep = 0.0
+        self._seen_acting = False
         self.keep_deposits = False
 
     def steps_to_next(self, step: int) -> int:
@@ -54,6 +79,8 @@ class BiasReporter:
     def report(self, simulation: app.Simulation, state: openmm.State) -> None:
         if self._positions is None:
             self.attach(simulation.context)
+        if self.bias and not self._seen_acting:
+            self._seen_acting = _acts(self.bias, simulation.context, state)
         self.observe(simulation.currentStep, state)
 
     def attach(self, context: openmm.Context) -> None:
