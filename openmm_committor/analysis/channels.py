@@ -7,6 +7,7 @@ from scipy.sparse import csgraph
 from scipy.spatial.distance import cdist
 
 from ..arrays import Array
+from ..errors import CommittorError
 from .free_energy import Estimate, log_ratio
 from .weights import draw
 
@@ -32,9 +33,8 @@ def _medoids(points: Array, count: int, seed: int) -> tuple[Array, Array]:
     """The numbers of the medoids, and the cluster of each point."""
     import kmedoids  # brings in scikit-learn, which is slow to import
 
-    result = kmedoids.fasterpam(
-        cdist(points, points), min(count, len(points)), random_state=seed, n_cpu=1
-    )
+    count = min(count, len(np.unique(points, axis=0)))  # twin medoids would leave a cluster empty
+    result = kmedoids.fasterpam(cdist(points, points), count, random_state=seed, n_cpu=1)
     return result.medoids.astype(int), result.labels.astype(int)
 
 
@@ -57,6 +57,10 @@ def find_channels(
     channel is the flux through it. k-medoids cuts the slab into pieces, and pieces with no dip
     in density between them are one channel. So one broad route is not split in two.
     """
+    if not (np.isfinite(features).all() and 0 < weights.sum() < np.inf):
+        raise CommittorError(
+            "no frame of the transition state carries any flux, as when the committor is flat"
+        )
     chosen = draw(weights, min(_POINTS, max(1, len(weights) // 2)), seed, distinct=True)
     points = features[chosen]
     medoids, labels = _medoids(points, _MEDOIDS, seed)
