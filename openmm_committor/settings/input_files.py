@@ -1,8 +1,13 @@
 """Users' files: finding one by name, reading it in any encoding, and reporting a fault in it."""
 
 import codecs
+import gzip
+import logging
 import os
+import re
+import tempfile
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -10,6 +15,8 @@ from pathlib import Path
 
 from ..errors import CommittorError, SettingError
 from .bundled import bundled_folder
+
+log = logging.getLogger(__name__)
 
 MEGABYTE = 2**20
 UNREADABLE = "\ufffd"
@@ -19,6 +26,12 @@ _MARKS = (
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_GZIP = b"\x1f\x8b"
+_MOST_WARNINGS = 5
+# What a reader says when it trips over a file, rather than finding fault with it.
+_STUMBLE = re.compile(
+    r"invalid literal|out of range|could not convert|values to unpack|codec can't|^$"
 )
 
 
@@ -30,30 +43,89 @@ def check_file(path: Path, megabytes: int) -> None:
         raise CommittorError(f"{path} is larger than the limit of {megabytes} MB")
 
 
+def plain_name(path: Path) -> Path:
+    """The name that tells the format: in lower case, and without any `.gz`."""
+    return Path(path.name.lower().removesuffix(".gz"))
+
+
+def read_bytes(path: Path, megabytes: int) -> bytes:
+    """The contents, unpacked if they are gzipped."""
+    check_file(path, megabytes)
+    with path.open("rb") as file:
+        if not file.peek(2).startswith(_GZIP):
+            return file.read()
+        try:
+            data = gzip.GzipFile(fileobj=file).read(megabytes * MEGABYTE + 1)
+        except (OSError, EOFError, zlib.error):
+            raise CommittorError(f"{path} is a gzip file that is damaged or cut short") from None
+    if len(data) > megabytes * MEGABYTE:
+        raise CommittorError(f"{path}, unpacked, is larger than the limit of {megabytes} MB")
+    return data
+
+
 def read_text(path: Path, megabytes: int) -> str:
     """The text, with `\\n` line ends. Bytes that fit no Unicode encoding become `UNREADABLE`."""
-    check_file(path, megabytes)
-    data = path.read_bytes()
+    data = read_bytes(path, megabytes)
     unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(data[:2].find(0), "utf-8-sig")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), unmarked)
     text = data.decode(encoding, errors="replace").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
 
 
+def read_filled(path: Path, megabytes: int) -> str:
+    """The text of a file that must hold something."""
+    if not (text := read_text(path, megabytes)).strip():
+        raise CommittorError(f"{path} is empty")
+    return text
+
+
+@contextmanager
+def clean_copy(path: Path, megabytes: int) -> Iterator[str]:
+    """The file in ASCII, under its own name, for readers that take no text and include no files."""
+    text = read_filled(path, megabytes)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / plain_name(path)
+        copy.write_text(text.rstrip() + "\n", "ascii", "replace")
+        try:
+            yield str(copy)
+        except Exception as error:
+            if str(copy) in str(error):
+                raise CommittorError(explain(error).replace(str(copy), str(path))) from error
+            raise
+
+
+def explain(error: Exception) -> str:
+    """What a third-party reader raised, in words that are about the file."""
+    said = " ".join(str(error).split())[:400]
+    if isinstance(error, KeyError):
+        return f"it lacks {said}, or uses that without defining it"
+    stumbled = isinstance(error, IndexError | AttributeError | TypeError | NameError)
+    if stumbled or _STUMBLE.search(said):
+        return f"it is cut short, damaged or in another format ({said or type(error).__name__})"
+    return said
+
+
 @contextmanager
 def reading(path: Path | str, key: str) -> Iterator[None]:
-    """Turn whatever a third-party reader raises into an error about `key`."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+    """Turn whatever a third-party reader raises into an error about `key`, and log its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for about_code in (DeprecationWarning, FutureWarning, ResourceWarning, ImportWarning):
+            warnings.simplefilter("ignore", about_code)
+        try:
             yield
-    except SettingError:
-        raise
-    except CommittorError as error:
-        raise SettingError(key, str(error)) from error
-    except Exception as error:
-        cause = " ".join(str(error).split())[:400] or type(error).__name__
-        raise SettingError(key, f"cannot use {path}: {cause}") from error
+        except SettingError:
+            raise
+        except CommittorError as error:
+            raise SettingError(key, str(error)) from error
+        except Exception as error:
+            raise SettingError(key, f"cannot use {path}: {explain(error)}") from error
+        finally:
+            said = list(dict.fromkeys(" ".join(str(each.message).split()) for each in caught))
+            for text in said[:_MOST_WARNINGS]:
+                log.warning("%s: %.300s", path, text.removeprefix("WARNING: "))
+            if len(said) > _MOST_WARNINGS:
+                log.warning("%s: and %d more warnings", path, len(said) - _MOST_WARNINGS)
 
 
 @dataclass(frozen=True)
