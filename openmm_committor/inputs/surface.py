@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from openmm import app
 
 from ..arrays import Array
-from ..settings.expression import check_expression
-from ..settings.input_files import read_text
+from ..settings.expression import check_expression, summands
+from ..settings.input_files import read_filled
 from ..settings.root import Source
 from ..settings.system import POTENTIAL_SUFFIX
 
@@ -17,7 +17,7 @@ def read_potential(source: Source) -> str:
     text, key = source.settings.system.potential or "", "system.potential"
     if text.lower().endswith(POTENTIAL_SUFFIX):
         file = source.files.require(text, key)
-        text = " ".join(line.partition("#")[0] for line in read_text(file.path, 1).splitlines())
+        text = " ".join(line.partition("#")[0] for line in read_filled(file.path, 1).splitlines())
         try:
             text = check_expression(text)
         except ValueError as error:
@@ -27,12 +27,14 @@ def read_potential(source: Source) -> str:
 
 def surface_system(expression: str, mass: float = 1.0) -> tuple[openmm.System, app.Topology]:
     """The third coordinate is held by a spring, and takes no part."""
-    energy, separator, definitions = expression.partition(";")
-    force = openmm.CustomExternalForce(f"({energy}) + {mass}*z^2{separator}{definitions}")
-    force.addParticle(0)
     system = openmm.System()
     system.addParticle(mass)
-    system.addForce(force)
+    for number, summand in enumerate(summands(expression)):
+        energy, separator, definitions = summand.partition(";")
+        spring = "" if number else f" + {mass}*z^2"
+        force = openmm.CustomExternalForce(f"({energy}){spring}{separator}{definitions}")
+        force.addParticle(0)
+        system.addForce(force)
     topology = app.Topology()
     topology.addAtom("X", None, topology.addResidue("X", topology.addChain()))
     return system, topology
