@@ -5,6 +5,7 @@ in whichever form is smaller: the sparse entries of J, or G itself. A few descri
 on many waters take the second, so that its size does not depend on the water at all.
 """
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +23,12 @@ from ..model import Committor
 
 def mobility_of(descriptors: Descriptors, masses: Array) -> Any:
     """M⁻¹ between all the points. Frame points count as infinitely heavy."""
+    if len(massless := descriptors.atoms[masses[descriptors.atoms] == 0]):
+        warnings.warn(
+            f"Atom {descriptors.atom_names[massless[0]]} has no mass, so K takes it as fixed. If "
+            "it is a virtual site, describe it as a Center of its parent atoms",
+            stacklevel=1,
+        )
     atoms, sites = len(descriptors.atoms), descriptors.index.sites()
     shares = lil_array((descriptors.index.origin + 1, atoms))
     shares.setdiag(1.0)
