@@ -1,45 +1,42 @@
 """From the `system` and `states` sections to an OpenMM `System` and two starting points."""
 
 import logging
-from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openmm
-from openmm import app, unit
+from openmm import app
 
 from ..arrays import Array
-from ..bias.fast_reads import nanometers
 from ..errors import SettingError
-from ..settings.input_files import read_text, reading
+from ..settings.input_files import read_filled, reading
 from ..settings.root import Source
 from ..settings.system import SystemSettings
-from ..simulation.molecules import bonds_of, label_molecules, make_whole
+from ..settings.units import in_md_units
+from ..simulation.molecules import bonds_of, make_whole
 from ..simulation.serialized import deserialize_system
-from .solvation import solvate
-from .structures import (
-    MAX_MEGABYTES,
-    Structure,
-    check_against_topology,
-    check_same_atoms,
-    clean_copy,
-    read_structure,
+from .barostats import barostats_of, couple
+from .bonding import Springs, chemical_bonds
+from .interactions import (
+    PERIODIC,
+    apply_nonbonded,
+    check_hydrogens,
+    create_system,
+    cut_off,
+    refuse_drude,
+    with_method,
 )
+from .inventory import log_inventory
+from .matching import in_order_of
+from .parameters import read_parameters
+from .periodicity import is_periodic, settle_boxes, with_boxes
+from .solvation import choose_water, solvate
+from .soundness import check_bond_lengths, check_energies, check_ion_charges, check_same_chemistry
+from .stereo import like_labels
+from .structures import MAX_MEGABYTES, Structure, read_structure
 from .surface import read_potential, surface_energy, surface_system
 
 log = logging.getLogger(__name__)
-
-_LONGEST_BOND = 0.4
-_METHODS = {
-    "nocutoff": app.NoCutoff,
-    "cutoff": app.CutoffNonPeriodic,
-    "reaction_field": app.CutoffPeriodic,
-    "pme": app.PME,
-}
-_CONSTRAINTS = {"none": None, "hbonds": app.HBonds, "allbonds": app.AllBonds}
-_IMPLICIT = {"hct": app.HCT, "obc1": app.OBC1, "obc2": app.OBC2, "gbn": app.GBn, "gbn2": app.GBn2}
 
 
 @dataclass(frozen=True)
@@ -68,6 +65,19 @@ def _build_surface(source: Source) -> Built:
     return Built(system, topology, np.pad(xy, [(0, 0), (0, 1)])[:, None], None, settings)
 
 
+@dataclass(frozen=True)
+class _Draft:
+    """A System, and the two structures with their atoms in its order."""
+
+    system: openmm.System
+    topology: app.Topology
+    origin: str  # the file that gave the topology
+    structures: list[Structure]
+    springs: Springs
+    settings: SystemSettings
+    own: int  # how many atoms came from the user's files
+
+
 def _build_molecule(source: Source) -> Built:
     settings, structures = source.settings.system, []
     for label, state in source.settings.states:
@@ -75,196 +85,118 @@ def _build_molecule(source: Source) -> Built:
         structures.append(read_structure(source.files.require(state.structure, key), state.model))
         if structures[-1].models > 1 and state.model is None:
             log.info("%s has %d models: taking the first", state.structure, structures[-1].models)
-    check_same_atoms(*structures)
-    key = f"system.{settings.source}"
-    if settings.source in ("forcefield", "xml") and structures[0].topology is None:
-        raise SettingError(structures[0].key, f"with `{settings.source}`, give PDB or mmCIF files")
-
-    if settings.xml:
-        with source.files.require(settings.xml, key).reading() as path:
-            system = _without_thermostats(
-                deserialize_system(read_text(path, MAX_MEGABYTES), str(path))
-            )
-        topology, origin = structures[0].topology, str(structures[0].path)
-        if system.getNumParticles() != len(structures[0].positions):
-            raise SettingError(key, _count_mismatch(str(path), system, structures[0]))
-    else:
-        maker, topology, origin = _read_topology(source, structures[0])
-        settings = _choose_nonbonded(settings, topology, structures[0].box is not None)
-    for structure in structures:
-        check_against_topology(structure, topology, origin)
-    if not settings.xml:
-        with reading(origin, key):
-            if settings.solvate:
-                if structures[1].topology is None:
-                    raise SettingError(
-                        structures[1].key, "to be solvated, give a PDB or mmCIF file"
-                    )
-                structures = solvate(structures, maker, settings.solvate, settings.cutoff or 1.0)
-                topology = structures[0].topology
-            system = _create_system(maker, topology, settings)
-
-    boxes = _boxes(system, structures, settings)
-    positions, bonds = np.array([s.positions for s in structures]), bonds_of(system, topology)
-    if boxes is not None:
-        system.setDefaultPeriodicBoxVectors(*boxes[0])
-        positions = make_whole(positions, boxes, bonds)
-    for structure, whole in zip(structures, positions, strict=True):
-        _check_bonds(structure, whole, topology)
-    if settings.pressure:
-        if boxes is None:
-            raise SettingError("system.pressure", "a barostat needs a periodic system")
-        system.addForce(openmm.MonteCarloBarostat(settings.pressure, settings.temperature))
-    return Built(system, topology, positions, boxes, settings)
+    if settings.source in ("forcefield", "xml") and structures[0].bonds is None:
+        raise structures[0].fault(f"with `{settings.source}`, give a PDB or mmCIF file")
+    return _finish((_from_xml if settings.xml else _from_parameters)(source, structures))
 
 
-def _count_mismatch(name: str, system: openmm.System, structure: Structure) -> str:
-    counts = system.getNumParticles(), len(structure.positions)
-    return (
-        f"{name} has {counts[0]} particles, but {structure.path} has {counts[1]} atoms: "
-        f"atom {min(counts)} (counting from 0) has no partner"
-    )
-
-
-def _without_thermostats(system: openmm.System) -> openmm.System:
-    """Temperature and pressure come from the YAML file, and from nowhere else."""
-    for index in reversed(range(system.getNumForces())):
-        name = type(system.getForce(index)).__name__
-        if "Barostat" in name:
-            raise SettingError("system.xml", f"remove its {name}, and set `system.pressure`")
-        if name in ("AndersenThermostat", "CMMotionRemover"):
-            log.info("Leaving out the %s: Langevin dynamics takes its place", name)
-            system.removeForce(index)
-    return system
-
-
-def _read_topology(source: Source, first: Structure) -> tuple[Any, app.Topology, str]:
-    """Something with `createSystem`, its topology, and the name of the file that gave that."""
-    settings = source.settings.system
-    key = f"system.{settings.source}"
-    if settings.forcefield:
-        with reading(", ".join(settings.forcefield), key):
-            files = [str(source.files.find(name) or name) for name in settings.forcefield]
-            return app.ForceField(*files), first.topology, str(first.path)
-    file = source.files.require(getattr(settings, settings.source), key)
-    box = None if first.box is None else [openmm.Vec3(*side) for side in first.box] * unit.nanometer
-    with file.reading() as path, ExitStack() as copies:
-        copy = copies.enter_context(clean_copy(path))
-        if settings.gromacs:
-            extra = settings.include_dir and str(
-                source.files.require(settings.include_dir, "system.include_dir")
-            )
-            maker = app.GromacsTopFile(copy, periodicBoxVectors=box, includeDir=extra)
-        elif settings.amber:
-            maker = app.AmberPrmtopFile(copy, periodicBoxVectors=box)
-        else:
-            maker = app.CharmmPsfFile(copy, periodicBoxVectors=box)
-            files = [
-                str(source.files.require(n, "system.parameters")) for n in settings.parameters or ()
-            ]
-            with reading(", ".join(files), "system.parameters"):
-                maker.parameters = app.CharmmParameterSet(
-                    *(copies.enter_context(clean_copy(Path(f))) for f in files)
-                )
-    return maker, maker.topology, str(path)
-
-
-def _choose_nonbonded(
-    settings: SystemSettings, topology: app.Topology, has_box: bool
-) -> SystemSettings:
-    # A crystal's cell, or the box of a gro file, does not make a dry molecule periodic.
-    wet = any(residue.name in ("HOH", "SOL", "WAT", "TIP3") for residue in topology.residues())
-    molecules = len(set(_chains_of_bonds(topology)))
-    filled = has_box and (wet or molecules > 20) and not settings.implicit_solvent
-    method = settings.nonbonded or ("pme" if filled or settings.solvate else "nocutoff")
-    periodic = method in ("pme", "reaction_field")
-    if periodic and not (has_box or settings.solvate):
-        raise SettingError("system.nonbonded", f"{method} needs a box, and the structure has none")
-    applies = {
-        "cutoff": method != "nocutoff",
-        "switch_distance": method != "nocutoff",
-        "ewald_tolerance": method == "pme",
-        "dispersion_correction": periodic,
-        "solvate": periodic,
-        "implicit_solvent": not periodic,
-    }
-    for key, allowed in applies.items():
-        if not allowed and getattr(settings, key) is not None:
-            raise SettingError(f"system.{key}", f"this does not go with `nonbonded: {method}`")
-    chosen = {"cutoff": 1.0, "ewald_tolerance": 5e-4, "dispersion_correction": True}
-    update = {k: v for k, v in chosen.items() if applies[k] and getattr(settings, k) is None}
-    return settings.model_copy(
-        update={**update, "nonbonded": method, "constraints": settings.constraints or "hbonds"}
-    )
-
-
-def _chains_of_bonds(topology: app.Topology) -> Array:
-    return label_molecules(bonds_of(openmm.System(), topology), topology.getNumAtoms())
-
-
-def _create_system(maker: Any, topology: app.Topology, settings: SystemSettings) -> openmm.System:
-    options: dict[str, Any] = {
-        "nonbondedMethod": _METHODS[str(settings.nonbonded)],
-        "constraints": _CONSTRAINTS[str(settings.constraints)],
-        "removeCMMotion": False,
-    }
-    if settings.cutoff:
-        options["nonbondedCutoff"] = settings.cutoff * unit.nanometer
-    if settings.switch_distance:
-        options["switchDistance"] = settings.switch_distance * unit.nanometer
-    if settings.hydrogen_mass:
-        options["hydrogenMass"] = settings.hydrogen_mass * unit.dalton
-    if settings.implicit_solvent:
-        options["implicitSolvent"] = _IMPLICIT[settings.implicit_solvent]
-    first = [topology] if settings.forcefield else [maker.parameters] if settings.charmm else []
-    system = maker.createSystem(*first, **options)
-    for force in system.getForces():
-        if isinstance(force, openmm.NonbondedForce):
-            force.setUseDispersionCorrection(bool(settings.dispersion_correction))
-            if settings.ewald_tolerance:
-                force.setEwaldErrorTolerance(settings.ewald_tolerance)
-        elif isinstance(force, openmm.CustomNonbondedForce) and not settings.dispersion_correction:
-            force.setUseLongRangeCorrection(False)
-    return system
-
-
-def _boxes(
-    system: openmm.System, structures: list[Structure], settings: SystemSettings
-) -> Array | None:
-    if not system.usesPeriodicBoundaryConditions():
-        return None
-    default = np.array([nanometers(side) for side in system.getDefaultPeriodicBoxVectors()])
-    given = [default if s.box is None else s.box for s in structures]
-    boxes = np.array(
-        [
-            nanometers(
-                app.internal.unitcell.reducePeriodicBoxVectors([openmm.Vec3(*side) for side in box])
-            )
-            for box in given
-        ]
-    )
-    if not settings.pressure:
-        if not np.allclose(boxes[0], boxes[1], atol=2e-3):
-            raise SettingError(
-                structures[1].key,
-                f"the box of {structures[1].path} differs from that of {structures[0].path}. "
-                "At constant volume both states need the same box; or set `system.pressure`",
-            )
-        boxes[1] = boxes[0]
-    width = boxes.diagonal(axis1=1, axis2=2).min()
-    if settings.cutoff and 2 * settings.cutoff > width:
+def _from_xml(source: Source, structures: list[Structure]) -> _Draft:
+    settings, first = source.settings.system, structures[0]
+    with source.files.require(str(settings.xml), "system.xml").reading() as path:
+        system = deserialize_system(read_filled(path, MAX_MEGABYTES), str(path))
+    refuse_drude(system.getForces(), "system.xml")
+    counts = system.getNumParticles(), len(first.positions)
+    if counts[0] != counts[1]:
         raise SettingError(
-            "system.cutoff", f"this must be under half the box's width, {width:.3f} nm"
+            "system.xml",
+            f"{path} has {counts[0]} particles, but {first.path} has {counts[1]} atoms: "
+            f"atom {min(counts)} (counting from 0) has no partner",
         )
-    return boxes
-
-
-def _check_bonds(structure: Structure, positions: Array, topology: app.Topology) -> None:
-    for a, b in topology.bonds():
-        if (length := np.linalg.norm(positions[a.index] - positions[b.index])) > _LONGEST_BOND:
-            raise SettingError(
-                structure.key,
-                f"in {structure.path}, the bonded atoms {a.index} ({a.residue.name}:{a.name}) and "
-                f"{b.index} ({b.residue.name}:{b.name}), counting from 0, are {length:.2f} nm "
-                "apart. Are the atoms in the order of the topology?",
+    listed = None
+    if system.usesPeriodicBoundaryConditions():
+        listed = system.getDefaultPeriodicBoxVectors()
+        unset = listed == openmm.System().getDefaultPeriodicBoxVectors()
+        if unset and not settings.box and all(each.box is None for each in structures):
+            log.warning(
+                "The box is a cube of 2 nm, as in any System that was given none. If that is not "
+                "meant, set system.box"
             )
+    elif settings.box:
+        raise SettingError("system.box", f"this would have no effect: {path} is not periodic")
+    structures = with_boxes(structures, settings, listed)
+    springs = Springs.of(system)
+    structures = _matched(structures, first.topology, str(first.path), springs, settings)
+    return _Draft(system, first.topology, str(first.path), structures, springs, settings, counts[0])
+
+
+def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
+    given = source.settings.system
+    key, parameters = f"system.{given.source}", read_parameters(source, structures[0])
+    topology, origin, maker = parameters.topology, parameters.origin, parameters.maker
+    own = topology.getNumAtoms()
+    structures = with_boxes(
+        structures, given, topology.getPeriodicBoxVectors() if given.amber else None
+    )
+    if given.forcefield:
+        refuse_drude(maker.getGenerators(), key)
+        structures = _matched(structures, topology, origin, None, given)
+    periodic = not given.nonbonded and is_periodic(given, topology, structures[0])
+    settings = with_method(given, given.nonbonded or ("pme" if periodic else "nocutoff"))
+    with reading(
+        f"{origin} with {', '.join(given.forcefield)}" if given.forcefield else origin, key
+    ):
+        if settings.solvate:
+            water = choose_water(maker, settings.solvate)
+            settings = settings.model_copy(update={"solvate": water})
+            structures = solvate(structures, maker, water, settings.cutoff or 0.0)
+            topology = structures[0].topology
+        if settings.nonbonded in PERIODIC:
+            if (box := structures[0].box) is None:
+                raise SettingError(
+                    "system.box", f"{settings.nonbonded} needs a box, and no file gives one"
+                )
+            vectors = [openmm.Vec3(*side) for side in box] * openmm.unit.nanometer
+            topology.setPeriodicBoxVectors(vectors)
+            if settings.charmm:
+                maker.box_vectors = vectors
+        else:
+            topology.setPeriodicBoxVectors(None)
+        system = create_system(parameters, topology, settings)
+    refuse_drude(system.getForces(), key)
+    settings, springs = apply_nonbonded(system, settings, given), Springs.of(system)
+    check_hydrogens(system, topology, springs, settings)
+    if not given.forcefield:
+        structures = _matched(structures, topology, origin, springs, given)
+    return _Draft(system, topology, origin, structures, springs, settings, own)
+
+
+def _enforced(topology: app.Topology, springs: Springs | None, settings: SystemSettings) -> Array:
+    """The bonds that cannot break. A serialized System may be reactive, whatever its PDB file lists."""
+    return chemical_bonds(topology, springs, listed=not settings.xml)
+
+
+def _matched(
+    structures: list[Structure],
+    topology: app.Topology,
+    origin: str,
+    springs: Springs | None,
+    settings: SystemSettings,
+) -> list[Structure]:
+    bonds = _enforced(topology, springs, settings)
+    a, b = (in_order_of(structure, topology, origin, bonds) for structure in structures)
+    check_same_chemistry(a, b, topology, origin, chemical_bonds(topology, springs))
+    return [a, b]
+
+
+def _finish(draft: _Draft) -> Built:
+    system, topology, origin = draft.system, draft.topology, draft.origin
+    settings = couple(system, draft.settings)
+    positions, boxes = np.array([structure.positions for structure in draft.structures]), None
+    if system.usesPeriodicBoundaryConditions():
+        cutoff = max((in_md_units(f.getCutoffDistance()) for f in cut_off(system)), default=0.0)
+        boxes = settle_boxes(draft.structures, cutoff, bool(barostats_of(system)))
+        system.setDefaultPeriodicBoxVectors(*boxes[0])
+        positions = make_whole(positions, boxes, bonds_of(system, topology))
+    a, b = (
+        replace(each, positions=positions[side], box=None if boxes is None else boxes[side])
+        for side, each in enumerate(draft.structures)
+    )
+    for structure in (a, b):
+        check_bond_lengths(structure, topology, origin, draft.springs)
+        check_ion_charges(structure, system, topology)
+    positions[1] = like_labels(a, b, topology, _enforced(topology, draft.springs, settings))
+    with reading("the System", f"system.{settings.source}"):
+        states = [a, replace(b, positions=positions[1])]
+        check_energies(system, states, origin, settings.minimize is not False, draft.own)
+    log_inventory(system, topology, draft.springs, a.box, settings)
+    return Built(system, topology, positions, boxes, settings)

@@ -1,8 +1,9 @@
 """The section `system`: what is simulated."""
 
-from typing import Annotated, Literal, Self
+import math
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from .expression import check_expression
 from .fields import (
@@ -23,13 +24,13 @@ from .fields import (
     Time,
     fault,
 )
-from .units import GAS_CONSTANT
+from .units import GAS_CONSTANT, Scales, convert
 
 POTENTIAL_SUFFIX = ".potential"
 SOURCES = ("potential", "forcefield", "gromacs", "amber", "charmm", "xml")
 
 _DYNAMICS = {"friction", "timestep", "minimize", "equilibration"}
-_MOLECULE = _DYNAMICS | {"temperature", "pressure"}
+_MOLECULE = _DYNAMICS | {"temperature", "pressure", "barostat", "box"}
 _BUILT = _MOLECULE | {"constraints", "hydrogen_mass", "nonbonded"}
 _BUILT |= {"cutoff", "switch_distance", "ewald_tolerance", "dispersion_correction"}
 _APPLIES = {
@@ -46,13 +47,47 @@ def _potential(text: str) -> str:
     return text if text.lower().endswith(POTENTIAL_SUFFIX) else check_expression(text)
 
 
+def _as_vectors(box: Any) -> Any:
+    """Three vectors, from the side of a cube, three sides, or three sides and three angles."""
+    given = list(box) if isinstance(box, list | tuple) else [box] * 3
+    rows = [isinstance(part, list | tuple) for part in given]
+    if rows == [True] * 3:
+        return given
+    if any(rows) or len(given) not in (3, 6):
+        raise ValueError(
+            "give one side, three sides, three sides and three angles, or three vectors"
+        )
+    a, b, c = (convert(str(side), {"nm": 1}, Scales()) for side in given[:3])
+    angles = [convert(str(angle), {"rad": 1}, Scales()) for angle in given[3:]]
+    alpha, beta, gamma = [round(math.cos(angle), 10) for angle in angles] or [0, 0, 0]
+    if min(a, b, c) <= 0 or 1 + 2 * alpha * beta * gamma <= alpha**2 + beta**2 + gamma**2:
+        raise ValueError("this box has no volume")
+    sine = math.sqrt(1 - gamma**2)
+    y = (alpha - beta * gamma) / sine
+    z = math.sqrt(1 - beta**2 - y**2)
+    vectors = [[a, 0, 0], [b * gamma, b * sine, 0], [c * beta, c * y, c * z]]
+    return [[f"{x:.9g} nm" for x in vector] for vector in vectors]
+
+
+def _upright(box: Any) -> Any:
+    if box[0][1] or box[0][2] or box[1][2] or min(box[i][i] for i in range(3)) <= 0:
+        raise ValueError("the vectors must be [a, 0, 0], [., b, 0] and [., ., c], with a, b, c > 0")
+    return box
+
+
 Files = Annotated[tuple[FileName, ...], OneOrMany, Field(min_length=1)]
+_Vector = tuple[Length, Length, Length]
+Box = Annotated[
+    tuple[_Vector, _Vector, _Vector], BeforeValidator(_as_vectors), AfterValidator(_upright)
+]
+WaterModel = Literal["tip3p", "spce", "tip4pew", "tip5p", "opc", "opc3", "tip3pfb", "tip4pfb"]
 
 
 class Solvate(Section):
     padding: Annotated[Length, Positive] = 1.0
     shape: Literal["cube", "dodecahedron"] = "cube"
-    model: Literal["tip3p", "spce", "tip4pew", "tip5p"] = "tip3p"
+    # Unless it is given, the force field decides. Stored runs hold this value for "not given".
+    model: Annotated[WaterModel, Lower] = "tip3p"
     ionic_strength: Annotated[Molarity, NotNegative] = 0.0
     positive_ion: Literal["Na+", "K+", "Li+", "Cs+", "Rb+"] = "Na+"
     negative_ion: Literal["Cl-", "Br-", "F-", "I-"] = "Cl-"
@@ -69,6 +104,8 @@ class SystemSettings(Section):
     parameters: Files | None = None
     temperature: Annotated[Temperature, Positive] | None = None
     pressure: Annotated[Pressure, Positive] | None = None
+    barostat: Annotated[Literal["isotropic", "anisotropic", "membrane"], Lower] | None = None
+    box: Box | None = None
     friction: Annotated[Rate, Positive] | None = None
     timestep: Duration | None = None
     mass: Annotated[Mass, Positive] | None = None
@@ -100,6 +137,10 @@ class SystemSettings(Section):
             raise fault("temperature", "this key is missing: give it as in `temperature: 300 K`")
         if self.charmm and not self.parameters:
             raise fault("parameters", "a psf file needs its parameter files, listed here")
+        if self.box and self.solvate:
+            raise fault("box", "`solvate` makes a box of its own: set its `padding` instead")
+        if self.barostat and not (self.pressure or self.xml):
+            raise fault("barostat", "this needs a `pressure`")
         return self
 
     @property

@@ -15,7 +15,7 @@ def bonds_of(system: openmm.System, topology: Any = None) -> Array:
     """The pairs that hold molecules together: bonds, constraints and virtual sites."""
     pairs = [system.getConstraintParameters(i)[:2] for i in range(system.getNumConstraints())]
     for force in system.getForces():
-        if isinstance(force, openmm.HarmonicBondForce):
+        if isinstance(force, openmm.HarmonicBondForce) or force.getName() == "AmoebaBondForce":
             pairs += [force.getBondParameters(i)[:2] for i in range(force.getNumBonds())]
     for i in range(system.getNumParticles()):
         if system.isVirtualSite(i):

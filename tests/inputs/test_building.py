@@ -10,6 +10,7 @@ import pytest
 from helpers import SYSTEMS, alanine, merged, write_yaml
 from hypothesis import given
 from hypothesis import strategies as st
+from inputs import toys
 from openmm import app
 
 from openmm_committor import Bias, Committor, CommittorError, Kolmogorov, Network
@@ -112,104 +113,18 @@ def test_mmcif_and_a_serialized_system_give_the_same_energies(tmp_path):
         )
 
 
-# One made-up molecule, C1-C2-C3 with 0.15 nm bonds of 1e5 kJ/mol/nm², in three formats.
-GROMACS = """[ defaults ]
-1 2 yes 0.5 0.8333
-[ atomtypes ]
-CX 6 12.0 0.0 A 0.3 0.0
-[ moleculetype ]
-TRI 3
-[ atoms ]
-1 CX 1 TRI C1 1 0.0 12.0
-2 CX 1 TRI C2 1 0.0 12.0
-3 CX 1 TRI C3 1 0.0 12.0
-[ bonds ]
-1 2 1 0.15 100000
-2 3 1 0.15 100000
-[ system ]
-three
-[ molecules ]
-TRI 1
-"""
-K_KCAL = 1e5 / 2 / 418.4
-PSF = (
-    "PSF\n\n       1 !NTITLE\n* three\n\n       3 !NATOM\n"
-    + "".join(
-        f"{n:8} A    1    TRI  C{n}   CX     0.000000       12.0000           0\n"
-        for n in (1, 2, 3)
-    )
-    + "\n       2 !NBOND: bonds\n       1       2       2       3\n"
-    + "".join(
-        f"\n       0 !{name}\n\n" for name in ("NTHETA", "NPHI", "NIMPHI", "NDON", "NACC", "NNB")
-    )
-    + "\n       1       0 !NGRP\n       0       0       0\n\n"
-)
-PRM = f"* three\n*\n\nATOMS\nMASS 1 CX 12.0 C\n\nBONDS\nCX CX {K_KCAL} 1.5\n\nNONBONDED nbxmod 5\nCX 0.0 -0.0 2.0\n\nEND\n"
-
-
-def prmtop():
-    pointers = [3, 1, 0, 2, 0, 0, 0, 0, 0, 0, 4, 1, 2, 0, 0, 1, 0, 0, 1] + [0] * 9 + [3, 0, 0]
-    sections = {
-        "POINTERS": pointers, "ATOM_NAME": ["C1", "C2", "C3"], "CHARGE": [0.0] * 3, "ATOMIC_NUMBER": [6] * 3,
-        "MASS": [12.0] * 3, "ATOM_TYPE_INDEX": [1] * 3, "NUMBER_EXCLUDED_ATOMS": [2, 1, 1],
-        "NONBONDED_PARM_INDEX": [1], "RESIDUE_LABEL": ["TRI"], "RESIDUE_POINTER": [1],
-        "BOND_FORCE_CONSTANT": [K_KCAL], "BOND_EQUIL_VALUE": [1.5], "LENNARD_JONES_ACOEF": [0.0],
-        "LENNARD_JONES_BCOEF": [0.0], "BONDS_WITHOUT_HYDROGEN": [0, 3, 1, 3, 6, 1],
-        "EXCLUDED_ATOMS_LIST": [2, 3, 3, 0], "AMBER_ATOM_TYPE": ["CX"] * 3, "RADII": [1.7] * 3, "SCREEN": [0.7] * 3,
-    }  # fmt: skip
-    empty = "ANGLE_FORCE_CONSTANT ANGLE_EQUIL_VALUE DIHEDRAL_FORCE_CONSTANT DIHEDRAL_PERIODICITY DIHEDRAL_PHASE"
-    empty += (
-        " BONDS_INC_HYDROGEN ANGLES_INC_HYDROGEN ANGLES_WITHOUT_HYDROGEN DIHEDRALS_INC_HYDROGEN"
-    )
-    empty += " DIHEDRALS_WITHOUT_HYDROGEN HBOND_ACOEF HBOND_BCOEF"
-    text = "%VERSION  VERSION_STAMP = V0001.000\n"
-    for flag, values in (sections | dict.fromkeys(empty.split(), [])).items():
-        forms = {int: ("10I8", "8d", 10), float: ("5E16.8", "16.8E", 5), str: ("20a4", "4s", 20)}
-        form, spec, per_line = forms[type(values[0]) if values else int]
-        rows = [
-            "".join(format(v, spec) for v in values[i : i + per_line])
-            for i in range(0, len(values), per_line)
-        ]
-        text += f"%FLAG {flag}\n%FORMAT({form})\n" + "\n".join(rows) + "\n"
-    return text
-
-
-def coordinates(suffix, stretch):
-    x = np.array([[0, 0, 0], [0.15, 0, 0], [0.15, 0.15 + stretch, 0]])
-    if suffix == "gro":
-        atoms = [
-            f"    1TRI     C{n}{n:5}" + "".join(f"{v:8.3f}" for v in row)
-            for n, row in enumerate(x, 1)
-        ]
-        return "three\n 3\n" + "\n".join(atoms) + "\n   3.0 3.0 3.0\n"
-    if suffix == "crd":
-        atoms = [
-            f"{n:5}    1 TRI  C{n}  " + "".join(f"{v:10.5f}" for v in row) + " A    1      0.00000"
-            for n, row in enumerate(10 * x, 1)
-        ]
-        return "* three\n*\n    3\n" + "\n".join(atoms) + "\n"
-    numbers = [f"{v:12.7f}" for v in 10 * x.ravel()]
-    return "three\n    3\n" + "".join(numbers[:6]) + "\n" + "".join(numbers[6:]) + "\n"
-
-
 @pytest.mark.parametrize("encoding", ["ascii", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize(
-    ("system", "suffix"),
-    [
-        ({"gromacs": "t.top"}, "gro"),
-        ({"amber": "t.prmtop"}, "inpcrd"),
-        ({"charmm": "t.psf", "parameters": ["t.prm"]}, "crd"),
-    ],
+    ("source", "suffix"), [("gromacs", "gro"), ("amber", "inpcrd"), ("charmm", "crd")]
 )
-def test_each_kind_of_topology_gives_the_energy_of_its_bonds(tmp_path, system, suffix, encoding):
-    files = {"t.top": GROMACS, "t.prmtop": prmtop(), "t.psf": PSF, "t.prm": PRM}
-    files |= {f"a.{suffix}": coordinates(suffix, 0.0), f"b.{suffix}": coordinates(suffix, 0.02)}
-    for name, text in files.items():
-        (tmp_path / name).write_text(
-            text, encoding, newline="\n" if encoding == "ascii" else "\r\n"
-        )
-    states = {state: {"structure": f"{state.lower()}.{suffix}"} for state in "AB"}
-    problem = build(tmp_path, {"system": system | {"temperature": 300}, "states": states})
+def test_each_kind_of_topology_gives_the_energy_of_its_bonds(tmp_path, source, suffix, encoding):
+    atoms = [toys.Atom(1, "TRI", f"C{n}", "C") for n in (1, 2, 3)]
+    a, b = (np.array([[0, 0, 0], [0.15, 0, 0], [0.15, y, 0]]) for y in (0.15, 0.17))
+    toy = toys.Toy(atoms, [(0, 1), (1, 2)], a, b, epsilon=0.0)
+    settings = toy.write(tmp_path, source, suffix)
+    for path in tmp_path.iterdir():
+        path.write_text(path.read_text(), encoding, newline="\n" if encoding == "ascii" else "\r\n")
+    problem = build(tmp_path, settings)
     assert problem.boxes is None
     np.testing.assert_allclose(
         np.array(state_energies(problem, REFERENCE))[:, 0], [0, 0.5e5 * 0.02**2], atol=1e-4
@@ -277,14 +192,11 @@ def distances(**spec):
         (with_b("lost.pdb"), "states.B.structure: there is no file lost.pdb"),
         (with_b("short.pdb"), r"short.pdb does not match .*alanine_a.pdb.*atom 21 .*NME:H3"),
         (with_b("renamed.pdb"), r"renamed.pdb does not match .*atom 10 .* is ALA:SB"),
-        (with_b("torn.pdb"), r"torn.pdb, the bonded atoms .*ALA:CB"),
+        (with_b("torn.pdb"), r"torn.pdb, the bonded atoms .*ALA2:CB"),
         (with_b("in.yaml"), "format of .*in.yaml is not known"),
         (with_b("alanine_b.pdb", model=3), "model 3 was asked for"),
         (with_b("alanine_a.pdb"), "cannot tell the two states apart"),
-        (
-            with_b("mirror.pdb") | {"descriptors": [{"type": "distances", "among": "all"}]},
-            "Mirror images",
-        ),
+        (with_b("mirror.pdb"), "mirror.pdb is another stereoisomer .* at ALA2:CA"),
         (
             distances(among="resname TRP"),
             "descriptors.0.among: the selection 'resname TRP' matches no atom",
