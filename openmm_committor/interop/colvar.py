@@ -1,6 +1,7 @@
 """PLUMED's COLVAR files."""
 
 import logging
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
@@ -31,7 +32,12 @@ def read_colvar(path: str | PathLike[str]) -> dict[str, Array]:
     for number, line in enumerate(lines, 1):
         before, mark, after = line.partition("#!")
         if mark and after.split()[:1] == ["FIELDS"]:  # anything before it was cut short
-            segments.append((after.split()[1:], []))
+            fields = after.split()[1:]
+            if repeated := [name for name, count in Counter(fields).items() if count > 1]:
+                raise CommittorError(
+                    f"{path}, line {number}: two columns are named {repeated[0]}. Rename one"
+                )
+            segments.append((fields, []))
             broken = None
         elif words := before.partition("#")[0].split():
             if broken:

@@ -1,6 +1,7 @@
 """Exporting a committor for PLUMED's PYTORCH_MODEL, and frames as COLVAR files."""
 
 import io
+import re
 from os import PathLike
 from pathlib import Path
 
@@ -44,6 +45,11 @@ def save_torchscript(network: Network, path: str | PathLike[str]) -> None:
 
 def column_names(descriptors: Descriptors) -> list[str]:
     return [f"d{number}" for number in range(1, len(descriptors) + 1)]
+
+
+def variable_column(name: str) -> str:
+    """A variable's own name, unless the time or a descriptor may go by that."""
+    return f"variable.{name}" if re.fullmatch(r"time|d\d+", name) else name
 
 
 def plumed_input(descriptors: Descriptors, model_file: str = "z.pt") -> str:
@@ -106,12 +112,16 @@ def export(run: Run, folder: str | PathLike[str]) -> list[Path]:
     names = [
         "time",
         *column_names(model.descriptors),
-        *problem.variables,
+        *map(variable_column, problem.variables),
         "z",
         "v_k.bias",
         "opes.bias",
     ]
-    periodic = [name for name, variable in problem.variables.items() if variable.kinds[0].period]
+    periodic = [
+        variable_column(name)
+        for name, variable in problem.variables.items()
+        if variable.kinds[0].period
+    ]
     for iteration in range(len(run.summary["iterations"]) + 1):
         stage = Stage(run.folder.stage(iteration))
         for walker in stage.walkers():

@@ -14,6 +14,7 @@ from ..analysis.weights import reweight
 from ..arrays import Array
 from ..descriptors import Coordinates, Descriptors, Distances
 from ..errors import CommittorError
+from ..inputs.bonding import lengths
 from ..inputs.problem import Problem
 from ..loop.departures import FEWEST_FRAMES, find_cores
 from ..settings.fields import suggest
@@ -22,6 +23,7 @@ from ..simulation.molecules import make_whole
 from ..storage.trajectory import Frames, iterate_frames, open_trajectory
 from ..training import Dataset, Fit, train
 from .colvar import read_colvar
+from .pairing import Pairing
 from .plumed import column_names
 
 log = logging.getLogger(__name__)
@@ -29,6 +31,8 @@ log = logging.getLogger(__name__)
 _TRAJECTORIES = {".h5", ".xtc", ".trr", ".dcd", ".nc", ".netcdf", ".pdb", ".gro"}
 _MAX_MEGABYTES = 100_000
 _ROUNDS = 2
+_CHUNK = 200
+_COVALENT, _TORN = 0.16, 0.08  # nm: bonds up to the first length never change by the second
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,8 @@ class Recording:
 
 def _take(table: dict[str, Array], names: Sequence[str], path: Path, flag: str) -> Array:
     for name in names:
+        if names.count(name) > 1:
+            raise CommittorError(f"{flag} names the column {name} twice")
         if name not in table:
             raise CommittorError(
                 f"{path} has no column {name}: name the columns with {flag}. {suggest(name, table)}"
@@ -80,10 +86,10 @@ def _read_trajectory(problem: Problem, path: Path) -> Frames:
         if ours:
             with open_trajectory(path) as file:
                 return Frames.join(list(iterate_frames(file, atoms)))
-    pieces = []
+    pieces: list[Frames] = []
     own_topology = path.suffix.lower() in (".h5", ".pdb", ".gro")
     for chunk in mdtraj.iterload(
-        str(path), 200, **({} if own_topology else {"top": problem.topology})
+        str(path), _CHUNK, **({} if own_topology else {"top": problem.topology})
     ):
         x, boxes = chunk.xyz, chunk.unitcell_vectors if problem.boxes is not None else None
         if chunk.n_atoms != len(problem.masses):
@@ -94,8 +100,22 @@ def _read_trajectory(problem: Problem, path: Path) -> Frames:
             if boxes is None:
                 raise CommittorError(f"{path} has no box, and the system is periodic")
             x = make_whole(x, boxes, problem.bonds)
+        if not pieces:
+            _check_order(problem, x[0], path)
         pieces.append(Frames(x[:, atoms], boxes, chunk.time, *np.full((3, len(x)), np.nan)))
+    if not pieces:
+        raise CommittorError(f"{path} holds no frames")
     return Frames.join(pieces)
+
+
+def _check_order(problem: Problem, positions: Array, path: Path) -> None:
+    """Few formats name their atoms, but another order tears bonds."""
+    before, now = (lengths(x, problem.bonds) for x in (problem.positions[0], positions))
+    for i, j in problem.bonds[(before < _COVALENT) & (np.abs(now - before) > _TORN)][:1]:
+        raise CommittorError(
+            f"in {path}, the bond between atoms {i} and {j} (counting from 0) is torn. Are the "
+            "atoms in the order of the system, and the molecules whole?"
+        )
 
 
 def read_recording(
@@ -120,21 +140,27 @@ def read_recording(
     with reading(path, str(path)):
         frames = _read_trajectory(problem, path)
     total = frames.v_k + frames.v_opes if np.isfinite(frames.v_k).all() else None
+    values = descriptors.values(frames.positions, frames.boxes)
     if bias_file:
-        table = read_colvar(bias_file)
+        table, names = read_colvar(bias_file), columns or column_names(descriptors)
         total = _take(table, bias, bias_file, "--bias").sum(axis=1)
-        if len(total) != len(frames):
-            times = _take(table, ["time"], bias_file, "a header")[:, 0]
-            tolerance = 1e-4 + 1e-6 * np.abs(frames.time)
-            rows = np.minimum(np.searchsorted(times, frames.time - tolerance), len(times) - 1)
-            if len(lost := np.flatnonzero(np.abs(times[rows] - frames.time) > tolerance)):
-                raise CommittorError(
-                    f"{bias_file} has no row for the frame of {path} at time {frames.time[lost[0]]:g}"
-                )
-            total = total[rows]
-    return Recording(
-        descriptors.values(frames.positions, frames.boxes), frames.positions, frames.boxes, total
-    )
+        listed = [table[name] for name in names if name in table]
+        pairing = Pairing(
+            path,
+            bias_file,
+            values,
+            table.get("time", np.full(len(total), np.nan)),
+            np.column_stack(listed) if len(listed) == len(descriptors) else None,
+        )
+        # MDTraj numbers the frames of a file without times, in some formats chunk by chunk.
+        count = np.arange(len(frames))
+        timeless = path.suffix.lower() in (".dcd", ".pdb") or any(
+            np.array_equal(frames.time, stand_in) for stand_in in (count, count % _CHUNK, 0 * count)
+        )
+        given = problem.given.get("sampling", {}).get("frame_interval")
+        interval = problem.settings.sampling.frame_interval if given else None
+        total = total[pairing.by_interval(interval) if timeless else pairing.by_time(frames.time)]
+    return Recording(values, frames.positions, frames.boxes, total)
 
 
 def train_on_recordings(
