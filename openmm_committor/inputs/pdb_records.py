@@ -21,6 +21,7 @@ from .naming import is_water
 log = logging.getLogger(__name__)
 
 _ATOM = re.compile(r"ATOM[ \d\t]|HETATM")
+_DAMAGED_ATOM = re.compile(r"(?!REMARK|#)\S{0,8}(ATOM|HETATM).*(\d\.\d.*){3}", re.I)
 _DIGITS = string.digits + string.ascii_uppercase
 
 
@@ -44,6 +45,8 @@ def split_models(text: str, path: Path, asked: bool) -> list[Model]:
                 models.append(Model([], cell, not opened))
                 closed = False
             models[-1].records.append(_checked(line, f"{path}, line {number}"))
+        elif _DAMAGED_ATOM.match(line):
+            raise CommittorError(f"{path}, line {number}: this must begin with ATOM or HETATM")
         elif line.startswith("CRYST1"):
             cell = line
             if models and not closed:

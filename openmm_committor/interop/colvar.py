@@ -16,6 +16,7 @@ from ..storage.files import FORMAT, replacing
 log = logging.getLogger(__name__)
 
 _MAX_MEGABYTES = 4000
+_LEFT_OUT = "%s. Leaving that line out, as cut short by a kill"
 
 
 def read_colvar(path: str | PathLike[str]) -> dict[str, Array]:
@@ -38,6 +39,8 @@ def read_colvar(path: str | PathLike[str]) -> dict[str, Array]:
                     f"{path}, line {number}: two columns are named {repeated[0]}. Rename one"
                 )
             segments.append((fields, []))
+            if broken:
+                log.warning(_LEFT_OUT, broken)
             broken = None
         elif words := before.partition("#")[0].split():
             if broken:
@@ -56,6 +59,8 @@ def read_colvar(path: str | PathLike[str]) -> dict[str, Array]:
     tables = [dict(zip(names, np.array(rows).T, strict=True)) for names, rows in segments if rows]
     if not tables:
         raise CommittorError(broken or f"{path} holds no frames")
+    if broken:
+        log.warning(_LEFT_OUT, broken)
     joined = tables[0]
     for table in tables[1:]:
         keep = np.ones(len(next(iter(joined.values()))), bool)

@@ -136,6 +136,11 @@ def test_the_first_alternate_location_is_taken_and_that_is_said(tmp_path, caplog
     assert "leaving out 1 alternate locations" in caplog.text
 
 
+def test_a_damaged_atom_record_is_not_passed_over(tmp_path):
+    with pytest.raises(CommittorError, match="a.pdb, line 2: this must begin with ATOM"):
+        read(tmp_path, VALINE.structure("pdb", VALINE.a).replace("ATOM", "\x1b[32mATOM", 1))
+
+
 def test_end_records_part_frames_but_not_joined_files(tmp_path):
     a, b = (VALINE.structure("pdb", x) for x in (VALINE.a, VALINE.b))
     np.testing.assert_allclose(read(tmp_path, a + b, model=2).positions, VALINE.b, atol=1e-9)

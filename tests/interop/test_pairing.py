@@ -73,6 +73,12 @@ def test_a_repeated_column_is_refused(tmp_path):
         read_colvar(tmp_path / "COLVAR")
 
 
+def test_a_broken_last_line_is_left_out_with_a_warning(tmp_path, caplog):
+    (tmp_path / "COLVAR").write_text("#! FIELDS time d1\n0 1\n1\n")
+    assert read_colvar(tmp_path / "COLVAR")["d1"].tolist() == [1]
+    assert "line 3: there are 1 values for 2 fields" in caplog.text
+
+
 def test_a_variable_never_takes_the_name_of_another_column(tmp_path, no_report):
     variables = {name: {"type": "coordinates", "axes": ["y"]} for name in ("d1", "time", "height")}
     settings = merged(
