@@ -98,6 +98,8 @@ def medoids_along_z(
     seed: int = 0,
 ) -> list[Slice]:
     """For each bin of z that has frames, from A to B: its medoids, and frames drawn by weight."""
+    if len(edges) > 1 and not edges[0] < edges[-1]:
+        raise CommittorError("z has one value in all frames, so there is no path from A to B")
     slices = []
     for low, high in zip(edges, edges[1:], strict=False):
         inside = np.flatnonzero((z >= low) & (z < high) & (weights > 0))
