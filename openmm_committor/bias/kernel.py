@@ -13,6 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..descriptors.base import Workspace
+from ..descriptors.calls import address_of, borrowed, call
 from ..descriptors.compiled import Layout, evaluate, pull_back
 from ..jit import Handle, entry_point, kernel, kernel_with_arrays, make_handle
 from ..model import STEEPNESS, Network
@@ -67,22 +68,21 @@ class CompiledBias:
         opes, v_k = terms.opes, terms.kolmogorov
         opes_constants = (opes.prefactor, opes.log_epsilon) if opes else (0.0, 0.0)
         self._reading = np.zeros(4 + len(terms.opes_columns))
-        self.handle = make_handle(
-            _Plan(
-                layout,
-                work,
-                _net_of(terms.network),
-                np.array([v_k.strength, v_k.epsilon, v_k.delta, *opes_constants]),
-                opes.table if opes else np.zeros((1, 3)),
-                opes.periods if opes else np.zeros(0),
-                np.array(terms.opes_columns, np.int64),
-                np.array(terms.wall_columns, np.int64),
-                terms.walls,
-                np.zeros(len(work.values) + 1),
-                np.zeros(len(terms.opes_columns)),
-                self._reading,
-            )
+        plan = _Plan(
+            layout,
+            work,
+            _net_of(terms.network),
+            np.array([v_k.strength, v_k.epsilon, v_k.delta, *opes_constants]),
+            opes.table if opes else np.zeros((1, 3)),
+            opes.periods if opes else np.zeros(0),
+            np.array(terms.opes_columns, np.int64),
+            np.array(terms.wall_columns, np.int64),
+            terms.walls,
+            np.zeros(work.size + 1),
+            np.zeros(len(terms.opes_columns)),
+            self._reading,
         )
+        self.handle = make_handle((address_of(_evaluate_plan, np.float64, (plan,)), plan))
         atoms = len(terms.features.atoms)
         self.positions, self.box, self.forces = work.points[:atoms], work.box, work.gradient[:atoms]
         self.evaluate = entry_point(_energy_and_forces, self.handle)
@@ -200,7 +200,8 @@ def _kolmogorov(z: float, g2: float, constants: Array) -> tuple[float, float, fl
 
 @kernel_with_arrays
 def _energy_and_forces(handle: Handle) -> float:
-    return _evaluate_plan(handle.contents)
+    address, plan = borrowed(handle.contents)
+    return call(address, np.float64, (plan,))
 
 
 @kernel

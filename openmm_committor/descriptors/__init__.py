@@ -9,8 +9,11 @@ from .coordination import Coordination
 from .custom import TorchDescriptor
 from .distances import Distances
 from .gyration import Gyration
+from .moments import Moments
 from .points import Center, Frame, FramePoint
 from .rmsd import Rmsd
+from .sorting import Sorted
+from .steinhardt import Steinhardt
 from .torsions import Torsions
 
 __all__ = [
@@ -25,7 +28,10 @@ __all__ = [
     "Frame",
     "FramePoint",
     "Gyration",
+    "Moments",
     "Rmsd",
+    "Sorted",
+    "Steinhardt",
     "TorchDescriptor",
     "Torsions",
 ]

@@ -60,7 +60,7 @@ class _Angles(torch.nn.Module):
 
 
 @kernel
-def angles(work: Workspace, edges: Array, first: int, n: int) -> int:
+def angles(work: Workspace, edges: Array, floats: Array, first: int, n: int) -> int:
     points, box, values, ends, vectors = work[:5]
     for t in range(len(edges) // 6):
         a, b = edge(points, box, edges, 2 * t), edge(points, box, edges, 2 * t + 1)

@@ -140,11 +140,25 @@ class Kind(ABC):
         return len(self.labels(lambda point: ""))
 
 
+class Derived(Kind):
+    """Functions of the values of another kind. The kernel runs after that kind's own."""
+
+    source: Kind
+
+    def points(self) -> Iterable[Point]:
+        return dict.fromkeys(self.source.points())
+
+    def subject(self, name: Namer) -> str:
+        atoms = [atom for point in self.points() for atom in atoms_of(point)]
+        return f"{self.source.type}({span(atoms, name)})"
+
+
 @kernel
 def put(ends: Array, vectors: Array, n: int, value: int, head: int, tail: int, v: Vector) -> int:
     """Write entry `n`, and return the number of the next."""
-    ends[n, 0], ends[n, 1], ends[n, 2] = value, head, tail
-    vectors[n, 0], vectors[n, 1], vectors[n, 2] = v
+    e = np.uint64(n)  # spares Numba's test for a negative index
+    ends[e, 0], ends[e, 1], ends[e, 2] = value, head, tail
+    vectors[e, 0], vectors[e, 1], vectors[e, 2] = v
     return n + 1
 
 
@@ -153,8 +167,19 @@ class Workspace(NamedTuple):
 
     points: Array  # (points, 3): the caller fills in the atoms
     box: Array
-    values: Array
+    values: Array  # the descriptors, then a `Derived` kind's source, and as much spare room
     ends: Array  # (entries, 3): descriptor, head, tail
     vectors: Array  # (entries, 3)
-    gradient: Array  # (points, 3)
+    gradient: Array  # (points, 3): free for a kind's own use until `pull_back`
     fits: Array  # (groups, 2, 3, 3)
+    size: int  # the number of descriptors
+
+
+@kernel
+def source_entries(work: Workspace, n: int) -> int:
+    """Where the entries begin that the source of a `Derived` kind has just written, up to `n`."""
+    low = 0
+    while low < n:
+        middle = (low + n) // 2
+        low, n = (middle + 1, n) if work.ends[middle, 0] < work.size else (low, middle)
+    return low

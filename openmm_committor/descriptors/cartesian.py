@@ -58,7 +58,7 @@ class _Coordinates(torch.nn.Module):
 
 
 @kernel
-def coordinates(work: Workspace, ints: Array, first: int, n: int) -> int:
+def coordinates(work: Workspace, ints: Array, floats: Array, first: int, n: int) -> int:
     for k in range(len(ints) - 2):
         axis = ints[2 + k]
         work.values[first + k] = work.points[ints[0], axis]

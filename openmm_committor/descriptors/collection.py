@@ -22,8 +22,11 @@ from .coordination import Coordination
 from .custom import TorchDescriptor
 from .distances import Distances
 from .gyration import Gyration
+from .moments import Moments
 from .points import GroupSites, Point
 from .rmsd import Rmsd
+from .sorting import Sorted
+from .steinhardt import Steinhardt
 from .torsions import Torsions
 
 _BUILT_IN: TypeAdapter[Any] = TypeAdapter(
@@ -36,7 +39,10 @@ _BUILT_IN: TypeAdapter[Any] = TypeAdapter(
         | AxisOffset
         | Contacts
         | Rmsd
-        | Gyration,
+        | Gyration
+        | Steinhardt
+        | Sorted
+        | Moments,
         Field(discriminator="type"),
     ]
 )

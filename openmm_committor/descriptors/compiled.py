@@ -1,7 +1,6 @@
 """The compiled form of a set of descriptors. It reads tables, so one build serves every system."""
 
 from collections.abc import Sequence
-from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,63 +9,77 @@ from ..arrays import Array
 from ..jit import kernel, kernel_with_arrays
 from .angles import angles
 from .axis import axis_offset
-from .base import Index, Workspace
+from .base import Derived, Index, Kind, Workspace
+from .calls import address_of, borrowed, call
 from .cartesian import coordinates
 from .contacts import contacts
 from .coordination import coordination
 from .distances import distances
-from .geometry import add_to_row, row
+from .geometry import add_to_row, combine, row, set_row
 from .gyration import gyration
+from .moments import moments
 from .points import Sites, place_sites, spread_to_atoms
 from .rmsd import rmsd
+from .sorting import sort
+from .steinhardt import steinhardt
 from .torsions import torsions
 
-
-class _Type(IntEnum):
-    """The `type` of each kind, as a number."""
-
-    DISTANCES = auto()
-    TORSIONS = auto()
-    COORDINATES = auto()
-    ANGLES = auto()
-    COORDINATION = auto()
-    AXIS = auto()
-    CONTACTS = auto()
-    RMSD = auto()
-    GYRATION = auto()
+# Each is (work, ints, floats, its first value, the next entry) -> the next entry.
+_KERNELS: dict[str, Any] = {
+    "angles": angles,
+    "axis": axis_offset,
+    "contacts": contacts,
+    "coordinates": coordinates,
+    "coordination": coordination,
+    "distances": distances,
+    "gyration": gyration,
+    "moments": moments,
+    "rmsd": rmsd,
+    "sorted": sort,
+    "steinhardt": steinhardt,
+    "torsions": torsions,
+}
 
 
 class Layout(NamedTuple):
-    blocks: Array  # a row for each kind: type, first value, first int, last int + 1, first float
+    blocks: Array  # for each kind: address, first value, first int, last int + 1, first float
     ints: Array
     floats: Array
     sites: Sites
 
 
-def compile_kinds(kinds: Sequence[Any], index: Index) -> tuple[Layout, Workspace]:
-    blocks: list[tuple[int, ...]] = []
-    ints: list[int] = []
-    floats: list[float] = []
-    values = entries = 0
-    for kind in kinds:
-        table = kind.table(index)
-        stop = len(ints) + table.ints.size
-        blocks.append((_Type[kind.type.upper()], values, len(ints), stop, len(floats)))
-        ints += table.ints.ravel().tolist()
-        floats += table.floats
-        values += kind.size
-        entries += table.entries
-    sites = index.sites()
-    layout = Layout(np.array(blocks), np.array(ints, np.uint32), np.array(floats, float), sites)
-    return layout, Workspace(
+def compile_kinds(kinds: Sequence[Kind], index: Index) -> tuple[Layout, Workspace]:
+    *firsts, size = np.cumsum([0, *(kind.size for kind in kinds)]).tolist()
+    steps, widest = [], 0
+    for kind, first in zip(kinds, firsts, strict=True):
+        if isinstance(kind, Derived):
+            steps.append((kind.source.type, size, kind.source.table(index)))
+            widest = max(widest, kind.source.size)
+        steps.append((kind.type, first, kind.table(index)))
+    sites, entries = index.sites(), sum(table.entries for *_, table in steps)
+    work = Workspace(
         points=np.zeros((index.origin + 1, 3)),
         box=np.zeros((3, 3)),
-        values=np.zeros(values),
+        values=np.zeros(size + 2 * widest),
         ends=np.zeros((entries, 3), np.uint32),
         vectors=np.zeros((entries, 3)),
         gradient=np.zeros((index.origin + 1, 3)),
         fits=np.zeros((len(sites.groups), 2, 3, 3)),
+        size=size,
     )
+    blocks: list[tuple[int, ...]] = []
+    ints: list[int] = []
+    floats: list[float] = []
+    examples = (work, np.zeros(0, np.uint32), np.zeros(0), np.int64(0), np.int64(0))
+    for name, first, table in steps:
+        stop = len(ints) + table.ints.size
+        address = address_of(_KERNELS[name], np.int64, examples)
+        blocks.append((address, first, len(ints), stop, len(floats)))
+        ints += table.ints.ravel().tolist()
+        floats += table.floats
+    return Layout(
+        np.array(blocks, np.int64), np.array(ints, np.uint32), np.array(floats, float), sites
+    ), work
 
 
 @kernel
@@ -74,29 +87,10 @@ def evaluate(layout: Layout, work: Workspace) -> int:
     """Write the values and derivative entries of the frame in `work`. Returns how many entries."""
     if len(work.fits):
         place_sites(layout.sites, work.points, work.box, work.fits)
-    n = 0
-    blocks = layout.blocks
+    n, blocks = 0, layout.blocks
     for b in range(len(blocks)):
-        kind, first = blocks[b, 0], blocks[b, 1]
         ints, floats = layout.ints[blocks[b, 2] : blocks[b, 3]], layout.floats[blocks[b, 4] :]
-        if kind == _Type.DISTANCES:
-            n = distances(work, ints, first, n)
-        elif kind == _Type.TORSIONS:
-            n = torsions(work, ints, floats[0] != 0.0, first, n)
-        elif kind == _Type.COORDINATES:
-            n = coordinates(work, ints, first, n)
-        elif kind == _Type.ANGLES:
-            n = angles(work, ints, first, n)
-        elif kind == _Type.COORDINATION:
-            n = coordination(work, ints, floats, first, n)
-        elif kind == _Type.AXIS:
-            n = axis_offset(work, ints, floats, first, n)
-        elif kind == _Type.CONTACTS:
-            n = contacts(work, ints, floats, first, n)
-        elif kind == _Type.RMSD:
-            n = rmsd(work, ints, floats, first, n)
-        elif kind == _Type.GYRATION:
-            n = gyration(work, ints, floats, first, n)
+        n = call(blocks[b, 0], np.int64, borrowed((work, ints, floats, blocks[b, 1], np.int64(n))))
     return n
 
 
@@ -104,11 +98,17 @@ def evaluate(layout: Layout, work: Workspace) -> int:
 def pull_back(layout: Layout, work: Workspace, entries: int, slopes: Array, sign: float) -> None:
     """Write the gradient of `sign`·Σ slopes·values, on the atoms, to `work.gradient`."""
     gradient, ends, vectors = work.gradient, work.ends, work.vectors
-    gradient[:] = 0.0
+    gradient.fill(0.0)
+    # Entries come in runs with one head. Adding to it in memory would make each wait for the last.
+    head, total = ends[0, 1], (0.0, 0.0, 0.0)
     for e in range(entries):
+        if ends[e, 1] != head:
+            add_to_row(gradient, head, 1.0, total)
+            head, total = ends[e, 1], (0.0, 0.0, 0.0)
         slope, vector = sign * slopes[ends[e, 0]], row(vectors, e)
-        add_to_row(gradient, ends[e, 1], slope, vector)
+        total = combine(1.0, total, slope, vector)
         add_to_row(gradient, ends[e, 2], -slope, vector)
+    add_to_row(gradient, head, 1.0, total)
     if len(work.fits):
         spread_to_atoms(layout.sites, gradient, work.fits)
 
@@ -119,16 +119,16 @@ def evaluate_frames(
 ) -> tuple[Array, Array, Array, Array]:
     """The values of many frames and, on request, their entries with where each frame's start."""
     frames = len(positions)
-    values = np.empty((frames, len(work.values)))
+    values = np.empty((frames, work.size))
     starts = np.zeros(frames + 1, np.int64)
     ends, vectors = np.empty((0, 3), np.uint32), np.empty((0, 3))
     for f in range(frames):
         for a in range(positions.shape[1]):
-            work.points[a, 0], work.points[a, 1], work.points[a, 2] = row(positions[f], a)
+            set_row(work.points, a, (positions[f, a, 0], positions[f, a, 1], positions[f, a, 2]))
         for a in range(3):
-            work.box[a, 0], work.box[a, 1], work.box[a, 2] = row(boxes[f], a)
+            set_row(work.box, a, (boxes[f, a, 0], boxes[f, a, 1], boxes[f, a, 2]))
         n = evaluate(layout, work)
-        for v in range(len(work.values)):
+        for v in range(work.size):
             values[f, v] = work.values[v]
         if not keep_entries:
             continue

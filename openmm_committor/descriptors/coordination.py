@@ -12,7 +12,17 @@ from torch import Tensor
 from ..arrays import Array
 from ..jit import kernel, kernel_with_arrays
 from .base import Index, Kind, Namer, Table, Workspace, put
-from .geometry import TINY, combine, difference, dot, length, near_image, near_images, row, scale
+from .geometry import (
+    TINY,
+    combine,
+    dot,
+    length,
+    near_image,
+    near_images,
+    row,
+    scale,
+    squared_distances,
+)
 from .points import Point
 
 
@@ -112,6 +122,28 @@ def _switch(x: float, n: int, m: int) -> tuple[float, float]:
     return f, (above_slope - f * below_slope) / below
 
 
+@kernel
+def _count(
+    squares: Array, r0: float, cutoff: float, n: int, m: int, counts: Array, slopes: Array
+) -> None:
+    """f and (df/dr)/r, at least for those squared distances that are within the cutoff."""
+    if m == 2 * n and n % 2 == 0 and n <= 16:  # the usual f = 1/(1 + xⁿ) needs no root and no loop
+        power, unit = n // 2 - 1, 1.0 / (r0 * r0)
+        for k in range(len(squares)):
+            x2 = unit * squares[k]
+            x4 = x2 * x2
+            lower = x2 if power & 1 else 1.0
+            lower *= (x4 if power & 2 else 1.0) * (x4 * x4 if power & 4 else 1.0)
+            counts[k] = f = 1.0 / (1.0 + lower * x2)
+            slopes[k] = -unit * n * lower * f * f
+        return
+    for k in range(len(squares)):
+        if squares[k] < cutoff * cutoff:
+            r = math.sqrt(squares[k] + TINY)
+            counts[k], slope = _switch(r / r0, n, m)
+            slopes[k] = slope / (r0 * r)
+
+
 @kernel_with_arrays
 def _shortlist(
     work: Workspace, sites: Array, others: Array, cutoff: float, periodic: bool
@@ -127,7 +159,7 @@ def _shortlist(
     skewed = b[0] != 0.0 or c[0] != 0.0 or c[1] != 0.0
     if periodic and skewed and 2.0 * reach > min(a[0], b[1], c[2]):
         reach = np.inf
-    kept = np.empty(len(others), np.int32)
+    kept = np.empty(len(others), np.uint32)
     count = 0
     for other in others:
         d = combine(1.0, row(points, other), -1.0, middle)
@@ -137,32 +169,43 @@ def _shortlist(
     return kept[:count]
 
 
-@kernel_with_arrays
-def coordination(work: Workspace, ints: Array, floats: Array, first: int, n: int) -> int:
+@kernel
+def _sum_counts(
+    work: Workspace,
+    ints: Array,
+    floats: Array,
+    near: Array,
+    columns: Array,
+    periodic: bool,
+    first: int,
+    n: int,
+) -> int:
     points, box, values, ends, vectors = work[:5]
-    sites, periodic = ints[4 : 4 + ints[0]], ints[1] != 0
     r0, cutoff, floor, offset = floats[0], floats[1], floats[2], floats[3]
-    a, b, c = row(box, 0), row(box, 1), row(box, 2)
-    near = _shortlist(work, sites, ints[4 + ints[0] :], cutoff, periodic)
-    columns = np.empty((4, len(near)))
-    xs, ys, zs, squares = columns[0], columns[1], columns[2], columns[3]
+    a, b, c, stretch = row(box, 0), row(box, 1), row(box, 2), 1.0 / (1.0 - floor)
+    xs, ys, zs = columns[0], columns[1], columns[2]
+    squares, counts, slopes = columns[3], columns[4], columns[5]
     for k in range(len(near)):
         xs[k], ys[k], zs[k] = row(points, near[k])
-    for s in range(len(sites)):
-        site = row(points, sites[s])
+    for s in range(ints[0]):
+        site, total = ints[4 + s], 0.0
+        x, y, z = row(points, site)
+        squared_distances((x, y, z), columns, len(squares), box, periodic)
+        _count(squares, r0, cutoff, ints[2], ints[3], counts, slopes)
         for k in range(len(near)):
-            d = (xs[k] - site[0], ys[k] - site[1], zs[k] - site[2])
-            d = near_image(d, a, b, c) if periodic else d
-            squares[k] = dot(d, d)
-        total = 0.0
-        for k in range(len(near)):
-            if squares[k] < cutoff * cutoff and near[k] != sites[s]:
-                d = difference(points, near[k], sites[s])
+            if squares[k] < cutoff * cutoff and near[k] != site:
+                d = (x - xs[k], y - ys[k], z - zs[k])
                 d = near_image(d, a, b, c) if periodic else d
-                r = math.sqrt(squares[k] + TINY)
-                f, slope = _switch(r / r0, ints[2], ints[3])
-                total += f - floor
-                on_neighbor = scale(slope / (r0 * r * (1.0 - floor)), d)
-                n = put(ends, vectors, n, first + s, near[k], sites[s], on_neighbor)
-        values[first + s] = total / (1.0 - floor) + offset
+                total += counts[k] - floor
+                n = put(ends, vectors, n, first + s, site, near[k], scale(stretch * slopes[k], d))
+        values[first + s] = stretch * total + offset
     return n
+
+
+@kernel_with_arrays
+def coordination(work: Workspace, ints: Array, floats: Array, first: int, n: int) -> int:
+    near = _shortlist(work, ints[4 : 4 + ints[0]], ints[4 + ints[0] :], floats[1], ints[1] != 0)
+    columns = np.zeros((6, (len(near) + 7) // 8 * 8))  # whole vectors, so that no loop has a tail
+    if ints[1]:  # a constant argument gives each case a loop of its own
+        return _sum_counts(work, ints, floats, near, columns, True, first, n)
+    return _sum_counts(work, ints, floats, near, columns, False, first, n)

@@ -61,7 +61,7 @@ class _Distances(torch.nn.Module):
 
 
 @kernel
-def distances(work: Workspace, edges: Array, first: int, n: int) -> int:
+def distances(work: Workspace, edges: Array, floats: Array, first: int, n: int) -> int:
     points, box, values, ends, vectors = work[:5]
     for e in range(len(edges) // 3):
         head, tail = edges[3 * e], edges[3 * e + 1]

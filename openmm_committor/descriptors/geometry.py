@@ -88,6 +88,17 @@ def minimum_image(d: Vector, box: Array) -> Vector:
 
 
 @kernel
+def squared_distances(site: Vector, columns: Array, count: int, box: Array, periodic: bool) -> None:
+    """From `site` to the first `count` points in rows 0 to 2 of `columns`, written to row 3."""
+    xs, ys, zs, squares = columns[0], columns[1], columns[2], columns[3]
+    a, b, c = row(box, 0), row(box, 1), row(box, 2)
+    for k in range(count):
+        d = (xs[k] - site[0], ys[k] - site[1], zs[k] - site[2])
+        d = near_image(d, a, b, c) if periodic else d
+        squares[k] = dot(d, d)
+
+
+@kernel
 def edge(points: Array, box: Array, edges: Array, e: int) -> Vector:
     """The vector of edge `e` of a flat table of edges."""
     d = difference(points, edges[3 * e], edges[3 * e + 1])

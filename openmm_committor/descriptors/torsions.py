@@ -76,7 +76,8 @@ class _Torsions(torch.nn.Module):
 
 
 @kernel
-def torsions(work: Workspace, edges: Array, as_angle: bool, first: int, n: int) -> int:
+def torsions(work: Workspace, edges: Array, floats: Array, first: int, n: int) -> int:
+    as_angle = floats[0] != 0.0
     points, box, values, ends, vectors = work[:5]
     for t in range(len(edges) // 9):
         a = edge(points, box, edges, 3 * t)

@@ -10,6 +10,7 @@ from helpers import energy_and_forces, make_context, random_network, slope
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
+from scipy.special import sph_harm_y
 
 from openmm_committor import Bias, Committor, CommittorError, Kolmogorov, Opes
 from openmm_committor.bias import carriers, effective
@@ -26,7 +27,10 @@ from openmm_committor.descriptors import (
     Frame,
     FramePoint,
     Gyration,
+    Moments,
     Rmsd,
+    Sorted,
+    Steinhardt,
     TorchDescriptor,
     Torsions,
 )
@@ -122,6 +126,23 @@ def radius(x, weights=None):
     return np.sqrt(np.average(squares, weights=weights))
 
 
+def counts(x):
+    return np.array([count(x, water, 8, 16) for water in WATERS])
+
+
+def bond_order(x, degree, inner):
+    d = np.array([x[i] - x[j] for i, j in itertools.combinations(range(5, 15), 2)])
+    r = np.linalg.norm(d, axis=1)
+    t = np.clip((CUTOFF - r) / (CUTOFF - inner), 0, 1)
+    angles = np.arccos(d[:, 2] / r), np.arctan2(d[:, 1], d[:, 0])
+    means = [
+        np.average(sph_harm_y(degree, m, *angles), weights=10 * t**3 - 15 * t**4 + 6 * t**5)
+        for m in range(-degree, degree + 1)
+    ]
+    return np.sqrt(4 * np.pi / (2 * degree + 1)) * np.linalg.norm(means)
+
+
+AMONG_WATERS = Coordination(WATERS, WATERS, R0, CUTOFF, 8, 16)
 MIXED = [6, 0, 9, 2, 5, 4, 8]  # of three molecules, in no order
 MIRRORED = structure()[MIXED] * [1, 1, -1]
 NATIVE = [0.35, 0.1, 0.4, 0.15]
@@ -164,6 +185,27 @@ CASES = {
     "gyration": (
         [Gyration(range(5, 9)), Gyration(MIXED, range(1, 8))],
         lambda x: [radius(x[5:9]), radius(x[MIXED], range(1, 8))],
+    ),
+    "sorted": (
+        [Sorted(Distances(PAIRS + SITE_PAIRS[:1])), Distances(PAIRS[:1]), Sorted(AMONG_WATERS)],
+        lambda x: [
+            *sorted(distance(x, *p) for p in PAIRS + SITE_PAIRS[:1]),
+            distance(x, *PAIRS[0]),
+            *sorted(counts(x)),
+        ],
+    ),
+    "moments": (
+        [Distances(PAIRS[:1]), Moments(AMONG_WATERS, [3, 1, 2])],
+        lambda x: [
+            distance(x, *PAIRS[0]),
+            np.mean((counts(x) - counts(x).mean()) ** 3),
+            counts(x).mean(),
+            counts(x).var(),
+        ],
+    ),
+    "steinhardt": (
+        [Steinhardt(range(5, 15), 0.3, CUTOFF, 4), Steinhardt(range(5, 15), 0.5, CUTOFF)],
+        lambda x: [bond_order(x, 4, 0.3), bond_order(x, 6, 0.5)],
     ),
     "module": (
         [TorchDescriptor(Spread(), range(5, 9)), Distances([(GUEST, 9)])],
@@ -287,7 +329,7 @@ def test_two_strands_longer_than_the_box_are_one_body(seed, box):
     )
 
 
-@pytest.mark.parametrize("name", ["sites", "contacts", "rmsd", "gyration"])
+@pytest.mark.parametrize("name", ["sites", "contacts", "rmsd", "gyration", "steinhardt"])
 def test_positions_that_blew_up_give_nan(name):
     x = structure()
     x[[0, 5]] = np.nan
