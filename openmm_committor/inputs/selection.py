@@ -26,7 +26,10 @@ from ..descriptors import (
     Frame,
     FramePoint,
     Gyration,
+    Moments,
     Rmsd,
+    Sorted,
+    Steinhardt,
     TorchDescriptor,
     Torsions,
 )
@@ -157,15 +160,8 @@ class Selector:
     def kind(self, spec: written.DescriptorSpec, key: str, as_variable: bool = False) -> Kind:
         match spec:
             case written.DistancesSpec():
-                if spec.minimum_image and self.molecules is None:
-                    raise SettingError(f"{key}.minimum_image", "the system is not periodic")
-                if spec.pairs:
-                    return Distances(self._rows(spec.pairs, f"{key}.pairs"), spec.minimum_image)
-                group = self.group(spec.among or (), f"{key}.among")
-                if len(group) < 2:
-                    raise SettingError(f"{key}.among", "this matches only one atom")
-                _check_count(math.comb(len(group), 2), f"{key}.among")
-                return Distances(tuple(itertools.combinations(group, 2)), spec.minimum_image)
+                distances = self._distances(spec, key)
+                return Sorted(distances) if spec.sorted else distances
             case written.AnglesSpec():
                 return Angles(self._rows(spec.atoms, f"{key}.atoms"))
             case written.TorsionsSpec():
@@ -177,23 +173,14 @@ class Selector:
                 self.point(spec.atom, f"{key}.atom")
                 return Coordinates(atom[0], spec.axes)
             case written.CoordinationSpec():
-                if 2 * spec.cutoff > self.box_width:
-                    cause = f"this must be under half the box's width, {self.box_width:.3f} nm"
-                    raise SettingError(f"{key}.cutoff", cause)
-                sites = self.group(spec.sites, f"{key}.sites")
-                _check_count(len(sites), f"{key}.sites")
-                neighbors = self.atoms(spec.neighbors, f"{key}.neighbors")
-                return _checked(
-                    Coordination,
-                    key,
-                    sites,
-                    neighbors,
-                    spec.r0,
-                    spec.cutoff,
-                    spec.n,
-                    spec.m,
-                    spec.offset,
-                )
+                counts = self._coordination(spec, key)
+                if spec.moments:
+                    return _checked(Moments, f"{key}.moments", counts, spec.moments)
+                return Sorted(counts) if spec.sorted else counts
+            case written.SteinhardtSpec():
+                self._check_cutoff(spec.cutoff, key)
+                atoms = self.atoms(spec.atoms, f"{key}.atoms")
+                return _checked(Steinhardt, key, atoms, spec.inner, spec.cutoff, spec.degree)
             case written.AxisSpec():
                 point, origin, toward = self._rows([(spec.point, spec.origin, spec.toward)], key)[0]
                 return AxisOffset(point, origin, toward, spec.component)
@@ -210,6 +197,30 @@ class Selector:
             case written.TorchSpec():
                 file = self.files.require(spec.file, f"{key}.file")
                 return _user_module(file, spec, self.atoms(spec.atoms, f"{key}.atoms"), key)
+
+    def _distances(self, spec: written.DistancesSpec, key: str) -> Distances:
+        if spec.minimum_image and self.molecules is None:
+            raise SettingError(f"{key}.minimum_image", "the system is not periodic")
+        if spec.pairs:
+            return Distances(self._rows(spec.pairs, f"{key}.pairs"), spec.minimum_image)
+        group = self.group(spec.among or (), f"{key}.among")
+        if len(group) < 2:
+            raise SettingError(f"{key}.among", "this matches only one atom")
+        _check_count(math.comb(len(group), 2), f"{key}.among")
+        return Distances(tuple(itertools.combinations(group, 2)), spec.minimum_image)
+
+    def _check_cutoff(self, cutoff: float, key: str) -> None:
+        if 2 * cutoff > self.box_width:
+            cause = f"this must be under half the box's width, {self.box_width:.3f} nm"
+            raise SettingError(f"{key}.cutoff", cause)
+
+    def _coordination(self, spec: written.CoordinationSpec, key: str) -> Coordination:
+        self._check_cutoff(spec.cutoff, key)
+        sites = self.group(spec.sites, f"{key}.sites")
+        _check_count(len(sites), f"{key}.sites")
+        neighbors = self.atoms(spec.neighbors, f"{key}.neighbors")
+        shape = (spec.r0, spec.cutoff, spec.n, spec.m, spec.offset)
+        return _checked(Coordination, key, sites, neighbors, *shape)
 
     def _reference(self, file: InputFile, atoms: Sequence[int]) -> tuple[Array, Array | None]:
         """Where a file puts `atoms`, in whole molecules, and its box if that is the system's.

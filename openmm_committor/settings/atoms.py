@@ -34,6 +34,7 @@ class DistancesSpec(Section):
     pairs: Annotated[tuple[tuple[Ref, Ref], ...], Some] | None = None
     among: Group | None = None
     minimum_image: bool = False
+    sorted: bool = False
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -67,6 +68,22 @@ class CoordinationSpec(Section):
     n: Annotated[Count, Field(le=100)] = 6
     m: Annotated[Count, Field(le=100)] = 12
     offset: Number = 0.0
+    sorted: bool = False
+    moments: Annotated[tuple[Annotated[Count, Field(le=12)], ...], OneOrMany, Some] | None = None
+
+    @model_validator(mode="after")
+    def _one_summary(self) -> Self:
+        if self.sorted and self.moments:
+            raise fault("moments", "give `sorted` or `moments`; for both, write two entries")
+        return self
+
+
+class SteinhardtSpec(Section):
+    type: Literal["steinhardt"]
+    atoms: Group
+    inner: Annotated[Length, NotNegative]
+    cutoff: Annotated[Length, Positive]
+    degree: Count = 6
 
 
 class AxisSpec(Section):
@@ -127,6 +144,7 @@ DESCRIPTOR_TYPES = (
     "contacts",
     "rmsd",
     "gyration",
+    "steinhardt",
     "torch",
 )
 
@@ -149,6 +167,7 @@ DescriptorSpec = Annotated[
     | ContactsSpec
     | RmsdSpec
     | GyrationSpec
+    | SteinhardtSpec
     | TorchSpec,
     Field(discriminator="type"),
     BeforeValidator(_known_type),

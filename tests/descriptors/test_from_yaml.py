@@ -10,6 +10,7 @@ from helpers import HEAVY, SYSTEMS, write_yaml
 from openmm_committor.errors import CommittorError
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.inputs.selection import Selector
+from openmm_committor.interop.plumed import plumed_input
 from openmm_committor.settings import atoms as written
 from openmm_committor.settings.input_files import Finder
 from openmm_committor.settings.root import load_source
@@ -17,6 +18,8 @@ from openmm_committor.settings.root import load_source
 A, B = (str(SYSTEMS / f"alanine_{state}.pdb") for state in "ab")
 CONTACTS = {"type": "contacts", "structure": A, "among": "not element H", "separation": 2}
 RMSD = {"type": "rmsd", "structure": A, "atoms": "not element H"}
+COUNTS = {"type": "coordination", "sites": HEAVY, "neighbors": HEAVY, "r0": "3 A", "cutoff": "1 nm"}
+ORDER = {"type": "steinhardt", "atoms": HEAVY, "inner": "0.2 nm", "cutoff": "0.3 nm"}
 
 
 def problem_with(folder, **sections):
@@ -60,6 +63,22 @@ def test_contacts_rmsd_and_gyration_agree_with_mdtraj(tmp_path):
     assert {"variables.found.structure", "descriptors.3.structure"} <= set(problem.hashes)
 
 
+def test_sorted_values_moments_and_bond_order_ignore_which_atom_is_which(tmp_path):
+    specs = [
+        {"type": "distances", "among": HEAVY, "sorted": True},
+        COUNTS | {"sorted": True},
+        COUNTS | {"moments": [1, 3]},
+        ORDER | {"degree": 4},
+    ]
+    problem = problem_with(tmp_path, descriptors=specs, variables={"v": COUNTS | {"moments": 2}})
+    exchanged, values = problem.positions.copy(), problem.descriptors(problem.positions)
+    exchanged[:, HEAVY] = exchanged[:, np.roll(HEAVY, 3)]
+    np.testing.assert_allclose(problem.descriptors(exchanged), values, atol=1e-12)
+    np.testing.assert_allclose(problem.variables["v"](exchanged)[:, 0], values[:, 45:55].var(1))
+    assert problem.descriptors.names[-1] == "Q4(ACE1:CH3…NME3:C)"
+    assert "DISTANCE" not in plumed_input(problem.descriptors)
+
+
 @pytest.mark.parametrize(
     ("spec", "message"),
     [
@@ -70,6 +89,10 @@ def test_contacts_rmsd_and_gyration_agree_with_mdtraj(tmp_path):
         (RMSD | {"structure": "none.pdb"}, "v.structure.*there is no file none.pdb"),
         (RMSD | {"structure": str(SYSTEMS / "valine_a.pdb")}, "v.structure.*has 28 atoms"),
         (RMSD | {"structure": "first.pdb"}, "v.structure.*first.pdb, atom 0 .* is H"),
+        (COUNTS | {"sorted": True, "moments": 2}, "v.moments.*two entries"),
+        (COUNTS | {"moments": [2, 2]}, "v.moments.*each given once"),
+        (ORDER | {"degree": 5}, "variables.v.*degree must be an even number"),
+        (ORDER | {"inner": "0.3 nm"}, "variables.v.*inner < cutoff"),
         ({"type": "gyration", "atoms": 3}, "v.atoms.*two or more atoms"),
     ],
 )
