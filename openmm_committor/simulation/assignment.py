@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 Given = TypeVar("Given")
 Result = TypeVar("Result")
@@ -13,6 +13,9 @@ Result = TypeVar("Result")
 class Assignment:
     slot: int | None = None  # the number of this worker among those on its computer
     recalled: Callable[[], bool] = lambda: False
+    # Takes a part of the result, to start it on its way. What it returns goes into the result, and
+    # arrives as that part.
+    send_ahead: Callable[[Any], Any] = lambda part: part
 
     def run(self, function: Callable[[Given], Result], task: Given) -> Result:
         token = _current.set(self)

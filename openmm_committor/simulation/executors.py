@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 
 from ..errors import CommittorError
 from .assignment import Assignment, Given, Result
-from .spool import Spooled, spool, unspool
+from .spool import Spooled, SpooledAhead, spool, unspool
 
 log = logging.getLogger(__name__)
 
@@ -79,7 +79,9 @@ def _start_worker(slots: Any, recalled: Any, folder: Path) -> None:
 
 def _run_locally(function: Callable[[Any], Any], task: Spooled, call: int, folder: Path) -> Spooled:
     slot, recalled = _local
-    assignment = Assignment(slot, lambda: recalled.value >= call)
+    assignment = Assignment(
+        slot, lambda: recalled.value >= call, partial(SpooledAhead, folder=folder)
+    )
     return spool(assignment.run(function, unspool(task)), folder)
 
 

@@ -17,7 +17,7 @@ from ..storage.folder import Stage
 from ..storage.lock import confirm_held
 from ..storage.trajectory import Frames
 from .executors import Executor
-from .walker import Parcel, Task, advance
+from .walker import Parcel, Task, advance_in_parts
 
 # A device waits while its walker is handed over, for a time that grows with the atoms. So do the
 # pieces, up to a length that is still little to lose with a worker.
@@ -80,10 +80,10 @@ def run_walkers(
             until = min(pace.steps, *((behind // period + 1) * period for period in periods))
             names = [name for name, state in walkers.items() if state.step < until]
             tasks = [Task(parcels[n], walkers[n], until, seconds, bool(pace.share)) for n in names]
-            results = executor.map(advance, tasks, stop)
-            for name, (state, frames) in zip(names, results, strict=False):
+            results = executor.map(advance_in_parts, tasks, stop)
+            for name, (state, parts) in zip(names, results, strict=False):
                 walkers[name] = state
-                saver.pending[name] += [frames] if frames else []
+                saver.pending[name] += parts
                 progress(sum(state.step for state in walkers.values()))
             saver.check()
             level = all(state.step == until for state in walkers.values())

@@ -5,6 +5,7 @@ A pipe moves a few kilobytes at a time, and takes several times as long. A GPU w
 
 import pickle
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 Spooled = list[bytearray | Path]
 
 _LARGE = 2**20
+_background = ThreadPoolExecutor(1)
 
 
 def spool(value: Any, folder: Path) -> Spooled:
@@ -30,6 +32,16 @@ def _put(part: memoryview, folder: Path) -> bytearray | Path:
         except OSError:  # the disk is full, but the pipe still works
             path.unlink(missing_ok=True)
     return bytearray(part)
+
+
+class SpooledAhead:
+    """A value that is written while other work goes on. Pickled and unpickled, it is the value."""
+
+    def __init__(self, value: Any, folder: Path) -> None:
+        self._parts = _background.submit(spool, value, folder)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return unspool, (self._parts.result(),)
 
 
 def unspool(parts: Spooled) -> Any:

@@ -9,6 +9,7 @@ import math
 import pickle
 import threading
 import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -29,6 +30,10 @@ from .platforms import GPUS
 _BAROSTAT_MOVES = 10
 # Calls to OpenMM grow to this many seconds: long for a GPU, and short for one who waits to stop.
 _BRIEF_CALL = 0.03
+# The temperature is checked at every frame, and at fewer for each so many atoms: their velocities
+# are slow to fetch, and only a lasting fault can heat them all.
+_ATOMS_PER_CHECK = 5000
+_ATOMS_IN_A_PART = 400_000  # about 5 MB of frames
 
 # Reference has one random generator for the whole process, so one walker runs at a time in it.
 PROCESS_LOCK = threading.Lock()
@@ -72,10 +77,20 @@ class Task:
 
 
 def advance(task: Task) -> tuple[WalkerState, Frames | None]:
+    state, parts = _guarded(task, lambda part: part)
+    return state, Frames.join(parts) if parts else None
+
+
+def advance_in_parts(task: Task) -> tuple[WalkerState, list[Frames]]:
+    """For an executor, which can then ship the frames while the walker runs."""
+    return _guarded(task, current_assignment().send_ahead)
+
+
+def _guarded(task: Task, send: Callable[[Frames], Frames]) -> tuple[WalkerState, list[Frames]]:
     with PROCESS_LOCK:
         engine = task.parcel.engine()
         try:
-            return _advance(engine, task)
+            return _advance(engine, task, send)
         except openmm.OpenMMException as error:
             task.parcel.forget()
             if "nan" in str(error).lower():
@@ -83,7 +98,9 @@ def advance(task: Task) -> tuple[WalkerState, Frames | None]:
             raise
 
 
-def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
+def _advance(
+    engine: Engine, task: Task, send: Callable[[Frames], Frames]
+) -> tuple[WalkerState, list[Frames]]:
     job, state, until = engine.job, task.state, task.until
     if engine.opes:
         engine.opes.restore(state.opes)
@@ -91,50 +108,39 @@ def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
         until = min(until, _enter_with_new_barostat(engine, state))
     else:
         _enter(engine, state)
+    if state.step < job.equilibration:
+        until = min(until, job.equilibration)
 
     context, step, velocities = engine.context, state.step, np.empty((len(engine.masses), 3))
-    reporter = BiasReporter(
-        engine.bias if job.committor or engine.opes else None, job.interval, job.stored_atoms
-    )
+    opes, bias = engine.opes, engine.bias if job.committor or engine.opes else None
+    reporter = BiasReporter(bias, job.interval, job.stored_atoms)
     reporter.keep_deposits = task.keep_deposits
     reporter.attach(context)
-    deadline, recalled = time.monotonic() + task.seconds, current_assignment().recalled
-    at_once = max(10, 100_000 // len(engine.masses))
     calls_back = job.hardware.name in GPUS and job.hardware.carrier != "torchforce"
-    if step < job.equilibration:
-        until = min(until, job.equilibration)
-    while step < until:
-        due = step + reporter.steps_to_next(step)
-        steps = min(due, until, step + at_once) - step
-        if steps < at_once:
-            engine.integrator.step(steps)
-        else:
-            began = time.monotonic()
-            engine.integrator.step(steps)
-            at_once *= 2 if time.monotonic() - began < _BRIEF_CALL else 1
-        step += steps
-        if step == due and step > job.equilibration:
-            framed = bool(job.interval) and step % job.interval == 0
-            if (
-                calls_back
-                and not framed
-                and engine.bias
-                and engine.opes
-                and step % engine.opes.pace
-            ):
-                # Only the statistics of the widths are due. The atoms that the force saw in the
-                # last step serve as well for those, and spare the GPU a download of all the others.
-                engine.opes.update(step, engine.bias.evaluator.read().variables)
-            else:
-                now = context.getState(
-                    positions=True, velocities=framed, enforcePeriodicBox=engine.periodic
-                )
-                reporter.observe(step, now)
-            if framed:
-                copy_vector(now, VELOCITIES, velocities)
-                _check_temperature(engine, velocities, step)
-        if time.monotonic() > deadline or recalled():
-            break
+    checked = job.interval * (1 + len(engine.masses) // _ATOMS_PER_CHECK)
+    in_a_part = job.interval * (1 + _ATOMS_IN_A_PART // len(engine.masses))
+    parts = []
+    for step in _steps(engine, reporter, state.step, until, task.seconds):
+        if step <= job.equilibration:
+            continue
+        framed = bool(job.interval) and step % job.interval == 0
+        if not framed and not (opes and step % opes.stride == 0):
+            continue
+        if calls_back and not framed and bias and opes and step % opes.pace:
+            # Only the statistics of the widths are due. The atoms that the force saw in the last
+            # step serve as well for those, and spare the GPU a download of all the others.
+            opes.update(step, bias.evaluator.read().variables)
+            continue
+        check = framed and step % checked == 0
+        now = context.getState(positions=True, velocities=check, enforcePeriodicBox=engine.periodic)
+        reporter.observe(step, now)
+        if check:
+            copy_vector(now, VELOCITIES, velocities)
+            _check_temperature(engine, velocities, step)
+        if framed and step % in_a_part == 0 and (frames := reporter.take_frames()):
+            parts.append(send(frames))
+    if frames := reporter.take_frames():
+        parts.append(frames)
 
     final = context.getState(positions=True, velocities=True)
     copy_vector(final, VELOCITIES, velocities)
@@ -157,7 +163,24 @@ def _advance(engine: Engine, task: Task) -> tuple[WalkerState, Frames | None]:
         state = replace(state, deposits=np.array(earlier + reporter.deposits))
     if step == job.equilibration:
         state = replace(state, settled_positions=positions, settled_box=box)
-    return state, reporter.take_frames()
+    return state, parts
+
+
+def _steps(
+    engine: Engine, reporter: BiasReporter, step: int, until: int, seconds: float
+) -> Iterator[int]:
+    """Run, and yield the step after each call to OpenMM. No call passes a step of the reporter's."""
+    deadline, recalled = time.monotonic() + seconds, current_assignment().recalled
+    at_once = max(10, 100_000 // len(engine.masses))
+    while step < until:
+        steps, began = min(reporter.steps_to_next(step), until - step, at_once), time.monotonic()
+        engine.integrator.step(steps)
+        step, ended = step + steps, time.monotonic()
+        if steps == at_once and ended - began < _BRIEF_CALL:
+            at_once *= 2
+        yield step
+        if ended > deadline or recalled():
+            return
 
 
 def _enter(engine: Engine, state: WalkerState) -> None:

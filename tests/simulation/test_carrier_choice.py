@@ -29,7 +29,7 @@ def test_the_choice_is_used_and_logged(tmp_path, monkeypatch, costs, asked, chos
 
     monkeypatch.setattr(trial, "GPUS", ["Reference"])
     monkeypatch.setattr(timing, "seconds_per_step", seconds_per_step)
-    monkeypatch.setattr("openmm_committor.simulation.sampling.advance", first_piece)
+    monkeypatch.setattr("openmm_committor.simulation.sampling.advance_in_parts", first_piece)
     system = write_yaml(tmp_path / "in.yaml", merged(TINY, platform={"force": asked}))
     with pytest.raises(KeyboardInterrupt, match=f"^{chosen}$"):
         openmm_committor.run(system, tmp_path / "run", quiet=True)

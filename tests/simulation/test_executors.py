@@ -4,16 +4,18 @@ import math
 import os
 import threading
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from openmm_committor.simulation import spool, toys
-from openmm_committor.simulation.assignment import current_assignment
+from openmm_committor.simulation.assignment import Assignment, current_assignment
 from openmm_committor.simulation.executors import DaskExecutor, Executor, LocalExecutor
 from openmm_committor.simulation.platforms import Hardware
-from openmm_committor.simulation.walker import Parcel, Task, advance
+from openmm_committor.simulation.walker import Parcel, Task, advance, advance_in_parts
+from openmm_committor.storage.trajectory import Frames
 
 
 @pytest.fixture
@@ -71,3 +73,15 @@ def test_large_arrays_travel_through_files_that_do_not_stay(tmp_path, writable):
     received = spool.unspool(parts)
     np.testing.assert_equal(received, value)
     assert all(array.flags.writeable for array in received.values()) and not os.listdir(tmp_path)
+
+
+def test_frames_that_are_sent_ahead_arrive_whole_and_in_order(tmp_path):
+    job, start, _ = toys.cold_gas(Hardware("Reference", "compiled"))
+    task = Task(Parcel.of(replace(job, interval=1)), start, 450, math.inf)
+    worker = Assignment(send_ahead=lambda part: spool.SpooledAhead(part, tmp_path))
+    parts = spool.unspool(spool.spool(worker.run(advance_in_parts, task), tmp_path))[1]
+    assert len(parts) > 2 and not os.listdir(tmp_path)
+    frames, (end, expected) = Frames.join(parts), advance(task)
+    np.testing.assert_allclose(frames.time, job.timestep * np.arange(1, 451))
+    np.testing.assert_array_equal(frames.positions, expected.positions)
+    np.testing.assert_array_equal(frames.positions[-1], end.positions.astype(np.float32))
