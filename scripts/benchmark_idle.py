@@ -2,7 +2,8 @@
 
 The walkers, workers, context, checkpoints and files are real. Only the steps are not: a sleep of
 their length stands in for the GPU, and all the time outside those sleeps counts as idle. The work
-around the steps takes longer on a busy computer, so there the share is an upper bound.
+around the steps takes longer on a busy computer, so there the share is an upper bound: on
+Linux, `chrt -r 1` puts this script ahead of other work.
 """
 
 import argparse
@@ -107,6 +108,8 @@ def measure(job, executor, folder, pace, seconds):
         between = first[starts[0] + 1 : starts[-1] + 1] > 0
         handing, reading = handing + gaps[between].sum(), reading + gaps[~between].sum()
         span += began[starts[-1]] - began[starts[0]]
+    if not span:
+        raise SystemExit("No piece was finished: raise --seconds")
     return handing / span, reading / span, stopping
 
 

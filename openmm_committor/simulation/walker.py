@@ -126,10 +126,14 @@ def _advance(
         framed = bool(job.interval) and step % job.interval == 0
         if not framed and not (opes and step % opes.stride == 0):
             continue
-        if calls_back and not framed and bias and opes and step % opes.pace:
-            # Only the statistics of the widths are due. The atoms that the force saw in the last
-            # step serve as well for those, and spare the GPU a download of all the others.
-            opes.update(step, bias.evaluator.read().variables)
+        if calls_back and not framed and bias and opes:
+            # OPES is served as well by the atoms that the force saw in the last step, which spares
+            # the GPU a download of all the others.
+            variables = bias.evaluator.read().variables
+            if not all(map(math.isfinite, variables)):
+                raise UnstableError(f"the bias became NaN at step {step}")
+            if (deposit := opes.update(step, variables)) is not None and task.keep_deposits:
+                reporter.deposits.append(np.append(step, deposit))
             continue
         check = framed and step % checked == 0
         now = context.getState(positions=True, velocities=check, enforcePeriodicBox=engine.periodic)

@@ -139,12 +139,10 @@ def test_a_device_that_fails_is_reported_with_the_reason_of_openmm(drivers, monk
 
 @pytest.mark.opencl
 def test_opes_sees_the_same_variable_on_a_gpu_without_a_download():
-    """Between frames its statistics come from the atoms that the force saw one step earlier."""
+    """Between frames it takes the atoms that the force saw one step earlier."""
     job, walkers = toys.dimer(OPENCL, 1)
-    spared, downloaded = (
-        advance(Task(Parcel.of(replace(job, interval=interval)), walkers["A0"], 400, np.inf))[0]
-        for interval in (0, 1)
-    )
-    statistics = spared.opes["statistics"]
-    assert statistics[0] == 20
-    np.testing.assert_allclose(statistics, downloaded.opes["statistics"], rtol=0.2)
+    parcels = [Parcel.of(replace(job, interval=interval)) for interval in (0, 1)]
+    spared, downloaded = (advance(Task(p, walkers["A0"], 1000, np.inf, True))[0] for p in parcels)
+    assert spared.opes["statistics"][0] == 50 and spared.deposits.shape == (1, 5)
+    np.testing.assert_allclose(spared.opes["statistics"], downloaded.opes["statistics"], rtol=0.2)
+    np.testing.assert_allclose(spared.deposits, downloaded.deposits, rtol=0.2)
