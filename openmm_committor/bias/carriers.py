@@ -52,11 +52,11 @@ def torchforce_problem(platform: str = "Reference") -> str | None:
 
 
 def choose_carrier(asked: str, platform: str, compilable: bool) -> str:
-    """Settle `auto`, and refuse a carrier that cannot work."""
+    """Settle `auto` without timing, and refuse a carrier that cannot work."""
     if asked == "auto":
-        if platform == "CUDA" and torchforce_problem(platform) is None:
-            return "torchforce"
-        return "compiled" if compilable else "torch"
+        if compilable:  # a few microseconds on the host, beside the GPU's own work
+            return "compiled"
+        return "torchforce" if platform == "CUDA" and not torchforce_problem(platform) else "torch"
     if asked not in CARRIERS:
         raise CommittorError(f"there is no carrier {asked!r}: choose auto, {', '.join(CARRIERS)}")
     if asked == "compiled" and not compilable:

@@ -193,7 +193,8 @@ def test_the_public_calls_read_what_the_private_ones_do():
 
 def test_auto_takes_torchforce_only_on_cuda_with_the_plugin(monkeypatch):
     monkeypatch.setattr(carriers, "torchforce_problem", lambda platform: None)
-    assert carriers.choose_carrier("auto", "CUDA", True) == "torchforce"
+    assert carriers.choose_carrier("auto", "CUDA", True) == "compiled"
+    assert carriers.choose_carrier("auto", "CUDA", False) == "torchforce"
     assert carriers.choose_carrier("auto", "OpenCL", True) == "compiled"
     with pytest.raises(CommittorError, match="does not work on the OpenCL"):
         carriers.choose_carrier("torchforce", "OpenCL", True)

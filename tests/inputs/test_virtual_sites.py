@@ -3,11 +3,13 @@
 import numpy as np
 import openmm
 import pytest
-from helpers import make_context, random_network, slope
+from helpers import SYSTEMS, make_context, random_network, slope, write_yaml
 
 from openmm_committor import Committor, CommittorError
 from openmm_committor.descriptors import Angles, Center, Coordination, Descriptors, Distances
+from openmm_committor.inputs.prepare import prepare
 from openmm_committor.inputs.virtual_sites import on_real_atoms
+from openmm_committor.settings.root import load_source
 from openmm_committor.training.metric import mobility_of, squared_gradient
 
 MASSES = np.array([16.0, 1.0, 2.0, 0.0, 23.0, 0.0, 0.0])
@@ -52,3 +54,14 @@ def test_any_other_use_of_a_site_is_refused_by_name(system, kind):
 def test_a_script_is_warned_of_an_atom_without_mass():
     with pytest.warns(UserWarning, match="Atom 3 has no mass"):
         mobility_of(Descriptors([Distances([(3, 4)])]), MASSES)
+
+
+def test_a_run_takes_its_descriptors_on_real_atoms(tmp_path):
+    system = {"forcefield": ["amber99sb.xml", "opc.xml"], "temperature": 300, "cutoff": "0.6 nm"}
+    settings = {
+        "system": system | {"solvate": {"padding": "0.4 nm"}},
+        "states": {s: {"structure": str(SYSTEMS / f"alanine_{s.lower()}.pdb")} for s in "AB"},
+        "descriptors": [{"type": "distances", "pairs": [[5, 25], [5, 17]]}],
+    }
+    problem = prepare(load_source(write_yaml(tmp_path / "in.yaml", settings)))
+    assert problem.masses[25] == 0 and problem.descriptors.atoms.tolist() == [5, 17, 22, 23, 24]
