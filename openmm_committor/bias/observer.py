@@ -10,6 +10,7 @@ from openmm import app
 
 from ..arrays import Array
 from ..errors import CommittorError, UnstableError
+from ..jit import kernel
 from ..settings.units import in_md_units
 from ..storage.trajectory import Frames
 from .effective import Bias
@@ -42,6 +43,15 @@ def _acts(bias: Bias, context: openmm.Context, state: openmm.State) -> bool:
     return True
 
 
+@kernel
+def sum_of_squares(vectors: Array, weights: Array) -> float:
+    """Σ w |v|². Between stretches of MD all code is cold, and each kind of NumPy call costs 10 µs."""
+    total = 0.0
+    for i in range(len(vectors)):
+        total += weights[i] * (vectors[i, 0] ** 2 + vectors[i, 1] ** 2 + vectors[i, 2] ** 2)
+    return total
+
+
 class BiasReporter:
     """Updates the OPES of `bias`, and keeps a frame every `interval` steps if one is given.
 
@@ -62,6 +72,7 @@ class BiasReporter:
         self._strides = [n for n in (interval, self._opes and self._opes.stride) if n]
         self._atoms = None if atoms is None else np.array(atoms)
         self._positions: Array | None = None
+        self._ones = np.ones(0)
         self._box = np.zeros((3, 3))
         self._periodic = False
         self._kept: list[tuple[Any, ...]] = []
@@ -70,7 +81,11 @@ class BiasReporter:
         self.keep_deposits = False
 
     def steps_to_next(self, step: int) -> int:
-        return min([stride - step % stride for stride in self._strides], default=2**30)
+        least = 2**30
+        for stride in self._strides:
+            if stride - step % stride < least:
+                least = stride - step % stride
+        return least
 
     def describeNextReport(self, simulation: app.Simulation) -> dict[str, Any]:
         steps = self.steps_to_next(simulation.currentStep)
@@ -86,6 +101,7 @@ class BiasReporter:
     def attach(self, context: openmm.Context) -> None:
         system = context.getSystem()
         self._positions = np.empty((system.getNumParticles(), 3))
+        self._ones = np.ones(system.getNumParticles())
         self._periodic = system.usesPeriodicBoundaryConditions()
         self._timestep = context.getIntegrator().getStepSize().value_in_unit(openmm.unit.picosecond)
 
@@ -95,8 +111,7 @@ class BiasReporter:
         copy_vector(state, POSITIONS, positions)
         if self._periodic:
             self._box[:] = box_of(state)
-        flat = positions.ravel()
-        if not flat.dot(flat) < len(flat) * _FARTHEST**2:
+        if not sum_of_squares(positions, self._ones) < 3 * len(positions) * _FARTHEST**2:
             raise UnstableError(f"the positions became NaN or huge at step {step}")
         z, v_k, v_opes, variables = math.nan, 0.0, 0.0, []  # type: ignore[var-annotated]
         if self.bias:
@@ -104,7 +119,7 @@ class BiasReporter:
             if not math.isfinite(z + v_k + v_opes):
                 raise UnstableError(f"the bias became NaN at step {step}")
         if self.interval and step % self.interval == 0:
-            stored = positions if self._atoms is None else positions[self._atoms]
+            stored = positions if self._atoms is None else positions.take(self._atoms, 0)
             box = self._box.copy() if self._periodic else None
             self._kept.append((stored.astype(np.float32), box, step, z, v_k, v_opes))
         if self._opes and step % self._opes.stride == 0:

@@ -15,14 +15,16 @@ from ..settings.units import Energy, in_md_units
 CAPACITY = 50_000
 SIGMA_FLOOR = 1e-6
 _WARM_UP_PACES = 10
+_MOST_SEEDS, _SEED_SPACING = 600, 1.6
 
 
 class Opes:
     """A bias that flattens the distribution of some variables, up to `barrier`.
 
     It estimates their unbiased density P from weighted Gaussian kernels, one every `pace` steps,
-    and applies V = (1 - 1/γ) kT ln(P/Z + ε) with γ = barrier/kT. A new kernel that lies within one
-    width of an old one merges with it. Widths adapt to the data unless `sigma` is given.
+    and applies V = (1 - 1/γ) kT ln(P/Z + ε) with γ = barrier/kT, unless `bias_factor` gives γ.
+    A new kernel that lies within one width of an old one merges with it. Widths adapt to the data
+    unless `sigma` is given, and narrow as kernels are added, down to `narrowest` times the first.
 
     `periods` has one entry for each variable: its period, or 0. `stride` is the number of steps
     between calls of `update`, and must divide `pace`. Energies are in kJ/mol, or Quantities.
@@ -44,6 +46,8 @@ class Opes:
         sigma: Sequence[float] | None = None,
         periods: Sequence[float] | None = None,
         stride: int | None = None,
+        bias_factor: float | None = None,
+        narrowest: float = 0.0,
     ) -> None:
         self.barrier, self.kt = in_md_units(barrier), in_md_units(kt)
         if self.barrier <= self.kt:
@@ -51,15 +55,18 @@ class Opes:
         if periods is None:
             periods = [0.0] * (1 if sigma is None else len(sigma))
         self.periods = np.array(periods, float)
+        self._periods = self.periods.tolist()
         self.dimension = d = len(self.periods)
         self.sigma = None if sigma is None else np.array(sigma, float)
         if self.sigma is not None and (self.sigma.shape != (d,) or self.sigma.min() <= 0):
             raise CommittorError(f"OPES needs one positive width for each of its {d} variables")
-        self.pace = pace
+        self.pace, self._narrowest = pace, narrowest
         self.stride = stride or (pace if self.sigma is not None else _statistics_stride(pace))
         if pace < 1 or pace % self.stride:
             raise CommittorError("the OPES pace must be a positive multiple of its stride")
-        self.gamma = self.barrier / self.kt
+        self.gamma = bias_factor or self.barrier / self.kt
+        if self.gamma <= 1:
+            raise CommittorError("the bias factor of OPES must exceed 1")
         self.prefactor = self.kt * (1 - 1 / self.gamma)
         self.log_epsilon = -self.barrier / self.prefactor
 
@@ -69,8 +76,8 @@ class Opes:
         self.table = np.zeros((1 + CAPACITY, 2 * d + 1))
         self.table[0, 1] = 1.0
         self._deposits = 1
-        self._log_sum = -self.gamma
-        self._log_sum_squares = -2 * self.gamma
+        self._log_sum = -self.barrier / self.kt
+        self._log_sum_squares = 2 * self._log_sum
         self._overlap = 0.0
         # The running statistics behind adaptive widths belong to one walker, and are not shared.
         self._samples = 0
@@ -117,12 +124,13 @@ class Opes:
             return None
         sigma = self._width()
         assert self._first_sigma is not None
-        deposit = np.array([*values, *sigma, *self._first_sigma, self.energy(values) / self.kt])
+        widths = sigma.tolist() + self._first_sigma.tolist()
+        deposit = np.array([*values, *widths, self.energy(values) / self.kt])
         self.add(deposit)
         return deposit
 
     def _wrap(self, difference: float, i: int) -> float:
-        period = self.periods[i]
+        period = self._periods[i]
         return math.remainder(difference, period) if period else difference
 
     def _width(self) -> Array:
@@ -130,29 +138,65 @@ class Opes:
             return self.sigma
         if self._first_sigma is None:  # so far the samples were unbiased, hence γ times narrower
             self._spread = [spread * self.gamma for spread in self._spread]
-        sigma = np.sqrt(np.maximum(np.divide(self._spread, self._samples * self.gamma), 0.0))
-        sigma = np.maximum(sigma, SIGMA_FLOOR)
+        count = self._samples * self.gamma
+        sigma = np.array([max(math.sqrt(max(s / count, 0.0)), SIGMA_FLOOR) for s in self._spread])
         if self._first_sigma is None:
             self._first_sigma = sigma
         return sigma
+
+    def _narrowing(self, neff: float) -> float:
+        """Silverman's rule."""
+        return max(
+            (neff * (self.dimension + 2) / 4) ** (-1 / (self.dimension + 4)), self._narrowest
+        )
 
     def add(self, deposit: Array) -> None:
         """Add a kernel from `update`, of this walker or of another that shares the bias."""
         if self.kernels == CAPACITY:
             raise CommittorError(f"OPES has reached {CAPACITY} kernels: give it a larger sigma")
-        d, log_weight = self.dimension, float(deposit[-1])
+        d, (*numbers, log_weight) = self.dimension, deposit.tolist()
         previous = self._log_sum
         self._deposits += 1
-        self._log_sum = float(np.logaddexp(previous, log_weight))
-        self._log_sum_squares = float(np.logaddexp(self._log_sum_squares, 2 * log_weight))
-        sigma = deposit[d : 2 * d] * (self.neff * (d + 2) / 4) ** (-1 / (d + 4))
-        height = math.exp(log_weight - self._log_sum) * (deposit[2 * d : -1] / sigma).prod()
-        new = np.concatenate([deposit[:d], 1 / sigma, [max(height, 1e-300)]])
+        self._log_sum = _log_add(previous, log_weight)
+        self._log_sum_squares = _log_add(self._log_sum_squares, 2 * log_weight)
+        narrowing = self._narrowing(self.neff)
+        row, height = numbers[: 2 * d], math.exp(log_weight - self._log_sum)
+        for i in range(d, 2 * d):
+            row[i] = 1 / (narrowing * row[i])
+            height *= numbers[d + i] * row[i]
+        new = np.array([*row, max(height, 1e-300)])
         shrink = math.exp(previous - self._log_sum)
         self._overlap = _insert(
             self.table, self.periods, self.log_epsilon, new, shrink, self._overlap
         )
         self.table[0, 1] = self.kernels / self._overlap
+
+    def seed(self, values: Array, weights: Array, deposits: int) -> None:
+        """Start from known frames, (frames, variables), as if they had made so many `deposits`.
+
+        `weights` are those of the frames without this bias. It needs a given `sigma`.
+        """
+        if self.sigma is None or self.kernels:
+            raise CommittorError("only an empty OPES with a given sigma can be seeded")
+        sigma = self.sigma * self._narrowing(deposits / 2)
+        while True:  # every step pays for every kernel
+            centres, heights = _gather(values, weights, sigma, self.periods)
+            kept = np.argsort(-heights, kind="stable")
+            kept = kept[heights[kept] > heights.max() * math.exp(self.log_epsilon - 5)]
+            if len(kept) <= _MOST_SEEDS:
+                break
+            sigma = 1.1 * sigma
+        heights = heights / heights.sum() * (self.sigma / sigma).prod()
+        rows = np.column_stack([centres, np.broadcast_to(1 / sigma, centres.shape), heights])[kept]
+        for row in rows:
+            self._overlap = _insert(
+                self.table, self.periods, self.log_epsilon, row, 1.0, self._overlap
+            )
+        self.table[0, 1] = self.kernels / self._overlap
+        logs = np.array([self.energy(centre) for centre in centres[kept]]) / self.kt
+        self._deposits, count = deposits, math.log(deposits / len(logs))
+        self._log_sum = count + float(np.logaddexp.reduce(logs))
+        self._log_sum_squares = count + float(np.logaddexp.reduce(2 * logs))
 
     def state(self) -> dict[str, Array]:
         """Everything that changes as the run goes, as arrays."""
@@ -173,9 +217,24 @@ class Opes:
         self._first_sigma = state["first_sigma"] if len(state["first_sigma"]) else None
 
 
+def _gather(values: Array, weights: Array, sigma: Array, periods: Array) -> tuple[Array, Array]:
+    """The centres of mass and the weights of the cells of a grid that kernels of `sigma` cover."""
+    values = np.where(periods > 0, values % np.where(periods > 0, periods, 1.0), values)
+    corners = np.floor(values / (_SEED_SPACING * sigma)).astype(np.int64)
+    corners -= corners.min(axis=0)
+    keys = np.ravel_multi_index(tuple(corners.T), corners.max(axis=0) + 1)
+    cells, weights = np.unique(keys, return_inverse=True)[1], weights / weights.max() + 1e-300
+    heights = np.bincount(cells, weights)
+    return np.column_stack([np.bincount(cells, weights * x) / heights for x in values.T]), heights
+
+
 def _statistics_stride(pace: int) -> int:
     """The largest divisor of `pace` that gives at least five samples to a deposit."""
     return next(s for s in range(max(1, pace // 5), 0, -1) if pace % s == 0)
+
+
+def _log_add(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
 
 
 @kernel
@@ -194,18 +253,56 @@ def _separation(table: Array, k: int, periods: Array, s: Array) -> float:
 
 
 @kernel
+def _decay(x: float) -> float:
+    """exp(-x) for x ≥ 0, from arithmetic alone so that a loop over it vectorises."""
+    x = x if x < 700.0 else 700.0
+    halvings = np.rint(x * (1.0 / math.log(2.0)))
+    rest, series = halvings * math.log(2.0) - x, 1.0
+    for k in range(12, 0, -1):
+        series = 1.0 + series * (rest * (1.0 / k))
+    return series * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
+
+
+@kernel
+def _density(
+    table: Array, periods: Array, log_epsilon: float, s: Array, d: int, first: int, slopes: Array
+) -> float:
+    """The sum of the kernels. Writes its slopes along three variables, from `first` on."""
+    flat, epsilon = table.flat, math.exp(log_epsilon)
+    density = a = b = c = 0.0
+    for k in range(1, 1 + int(table[0, 0])):
+        at = k * (2 * d + 1)
+        u = on_a = on_b = on_c = 0.0
+        for i in range(d):
+            inverse = flat[np.uint64(at + d + i)]
+            x = _offset(s[i], flat[np.uint64(at + i)], periods[i]) * inverse
+            u += 0.5 * x * x
+            on_a = x * inverse if i == first else on_a
+            on_b = x * inverse if i == first + 1 else on_b
+            on_c = x * inverse if i == first + 2 else on_c
+        height = flat[np.uint64(at + 2 * d)] * (u < -log_epsilon)
+        peak = height * _decay(u)
+        density += peak - height * epsilon
+        a, b, c = a - peak * on_a, b - peak * on_b, c - peak * on_c
+    for i in range(min(3, d - first)):
+        slopes[first + i] = (a, b, c)[i]
+    return density
+
+
+@kernel
 def opes_term(table: Array, periods: Array, log_epsilon: float, s: Array, slopes: Array) -> float:
     """ln(P/Z + ε) at `s`. Its gradient goes to `slopes`."""
-    d, epsilon = len(periods), math.exp(log_epsilon)
-    density = 0.0
-    slopes[:] = 0.0
-    for k in range(1, 1 + int(table[0, 0])):
-        u = _separation(table, k, periods, s)
-        if u < -2.0 * log_epsilon:
-            peak = table[k, 2 * d] * math.exp(-0.5 * u)
-            density += peak - table[k, 2 * d] * epsilon
-            for i in range(d):
-                slopes[i] -= peak * _offset(s[i], table[k, i], periods[i]) * table[k, d + i] ** 2
+    d, epsilon, density = len(periods), math.exp(log_epsilon), 0.0
+    # The loop over the kernels vectorises only where the number of variables is a constant.
+    if d == 1:
+        density = _density(table, periods, log_epsilon, s, 1, 0, slopes)
+    elif d == 2:
+        density = _density(table, periods, log_epsilon, s, 2, 0, slopes)
+    elif d == 3:
+        density = _density(table, periods, log_epsilon, s, 3, 0, slopes)
+    else:
+        for first in range(0, d, 3):
+            density = _density(table, periods, log_epsilon, s, d, first, slopes)
     density *= table[0, 1]
     if density <= 1e-290:
         slopes[:] = 0.0

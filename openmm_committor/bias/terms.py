@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
+import numpy as np
+
 from ..arrays import Array
 from ..descriptors import Descriptors
 from ..errors import CommittorError
-from ..model import Network
+from ..model import Network, q_of_z
 from ..settings.units import Energy, in_md_units
 from .opes import Opes
 
@@ -29,6 +31,11 @@ class Kolmogorov:
         object.__setattr__(self, "strength", in_md_units(self.strength))
         if self.gradient not in ("descriptors", "coordinates"):
             raise CommittorError("the gradient of V_K must be 'descriptors' or 'coordinates'")
+
+    def energy(self, z: Array, squared_gradient: Array) -> Array:
+        """V_K of many frames, from z and |∇z|²."""
+        tails = sum(np.log(q_of_z(side * z) + max(self.delta, 1e-300)) for side in (-1, 1))
+        return -self.strength * (np.log(squared_gradient + self.epsilon) + 2 * tails)
 
 
 @dataclass(frozen=True)

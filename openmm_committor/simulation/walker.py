@@ -18,6 +18,7 @@ import openmm
 from ..arrays import Array
 from ..bias import BiasReporter
 from ..bias.fast_reads import VELOCITIES, copy_vector, nanometers
+from ..bias.observer import sum_of_squares
 from ..errors import UnstableError
 from ..settings.units import GAS_CONSTANT
 from ..storage.checkpoint import WalkerState
@@ -231,9 +232,7 @@ def _enter_with_new_barostat(engine: Engine, state: WalkerState) -> int:
 def _check_temperature(engine: Engine, velocities: Array, step: int) -> None:
     """Forces too steep for the time step heat the system, and spoil weights, well before a NaN."""
     freedoms = 3 * len(engine.masses)
-    heat = (engine.masses @ (velocities * velocities)).sum() / (
-        GAS_CONSTANT * engine.job.temperature
-    )
+    heat = sum_of_squares(velocities, engine.masses) / (GAS_CONSTANT * engine.job.temperature)
     if not heat < 2 * freedoms + 80:  # which thermal motion never reaches
         how = "NaN" if math.isnan(heat) else f"{heat / freedoms:.2g} times too hot"
         raise UnstableError(f"the velocities became {how} by step {step}")

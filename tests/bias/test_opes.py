@@ -1,9 +1,11 @@
 import numpy as np
 import pytest
+from helpers import slope
 from hypothesis import given
 from hypothesis import strategies as st
 
 from openmm_committor import CommittorError, Opes
+from openmm_committor.bias.opes import opes_term
 
 
 @pytest.mark.parametrize(
@@ -75,3 +77,19 @@ def test_a_restored_opes_goes_on_as_the_original():
 def test_a_barrier_below_kt_is_refused():
     with pytest.raises(CommittorError, match="must exceed kT"):
         Opes(2.0, 2.5)
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 5])
+def test_the_bias_is_the_log_of_a_sum_of_gaussians_in_any_dimension(d):
+    rng, periods = np.random.default_rng(d), np.where(np.arange(d) % 2, 2.0, 0.0)
+    opes = Opes(12.0, 1.0, pace=1, sigma=[0.1 * d] * d, periods=periods)
+    for step in range(1, 80):
+        opes.update(step, rng.uniform(-1, 1, d))
+    table, s, epsilon = opes.table[1 : 1 + opes.kernels], np.full(d, 0.8), np.exp(opes.log_epsilon)
+    offsets = s - table[:, :d]
+    offsets -= periods * np.rint(offsets / 2.0)
+    peaks = np.exp(-0.5 * np.square(offsets * table[:, d:-1]).sum(1))
+    density, slopes = table[:, -1] @ np.maximum(peaks - epsilon, 0) / opes.zed, np.empty(d)
+    value = opes_term(opes.table, opes.periods, opes.log_epsilon, s, slopes)
+    assert value == pytest.approx(np.log(density + epsilon), abs=1e-12)
+    np.testing.assert_allclose(opes.prefactor * slopes, slope(opes.energy, s), rtol=1e-6)
