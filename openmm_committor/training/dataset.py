@@ -22,6 +22,7 @@ class Chunk:
     inputs: Array
     weights: Array
     metric: Metric
+    guide: Array | None = None
 
 
 def held_out_blocks(frames: int) -> Array:
@@ -90,11 +91,13 @@ class Dataset:
         weights: Array,
         boxes: Array | None = None,
         held_out: Array | None = None,
+        guide: Array | None = None,
     ) -> None:
         """Add consecutive frames of one walker, with their Boltzmann weights.
 
         `frames` holds positions or, as (frames, descriptors), values whose positions are not
         known. `held_out` marks the frames that only judge the fit; by default a fifth do.
+        `guide` is a rough z for each frame, or NaN, on which the fit leans at first.
         """
         if held_out is None:
             held_out = held_out_blocks(len(frames))
@@ -113,7 +116,14 @@ class Dataset:
                     derivatives = self.descriptors.derivatives(self._own(frames[part]), box)
                     values = derivatives.values
                     metric = make_metric(derivatives, self._mobility, self.scale, self.dtype)
-                chunks.append(Chunk(self.inputs(values), weights[part], metric))
+                chunks.append(
+                    Chunk(
+                        self.inputs(values),
+                        weights[part],
+                        metric,
+                        None if guide is None else guide[part],
+                    )
+                )
 
     def scaled(self, network: Network) -> Network:
         """The same function, of the scaled inputs."""

@@ -17,10 +17,11 @@ from .dataset import Chunk, Dataset
 
 Layers = list[tuple[Array, Array]]
 
-# Nothing else fixes z inside the basins, and as the variable of OPES it must not run away.
-Z_LIMIT = 5.0
-# The first, rough model puts the labelled frames at least this far from z = 0.
-MARGIN = 2.5
+# Nothing else fixes z inside the basins, and as the variable of OPES it must not run away. But over a
+# barrier of B kT, K is small only if |z| passes B/6 there. Held below that, z would go flat instead.
+Z_LIMIT = 12.0
+# The first, rough model puts the labelled frames this far from z = 0.
+MARGINS = (2.5, 5.0)
 
 
 def flatten(network: Network) -> Array:
@@ -94,40 +95,65 @@ def _excess(z: Array) -> Array:
     return z - np.clip(z, -Z_LIMIT, Z_LIMIT)
 
 
-def _k_term(layers: Layers, chunk: Chunk, k_factor: float, z_factor: float) -> tuple[float, Array]:
+def _k_term(
+    layers: Layers, chunk: Chunk, strengths: "Strengths", k_factor: float, frames: int
+) -> tuple[float, Array]:
+    z_factor = strengths.z_penalty / frames
     run = _Pass(layers, chunk.inputs)
     g = run.input_gradient()
     metric_g = chunk.metric(g)
     factor = _flush(k_factor * chunk.weights * dq_dz(run.z) ** 2)
-    terms, excess = factor * np.einsum("fi,fi->f", g, metric_g), _excess(run.z)
-    by_z = 2 * STEEPNESS * (1 - 2 * q_of_z(run.z)) * terms + 2 * z_factor * excess
+    squares, excess = np.einsum("fi,fi->f", g, metric_g), _excess(run.z)
+    by_z = 2 * STEEPNESS * (1 - 2 * q_of_z(run.z)) * factor * squares + 2 * z_factor * excess
+    factor += strengths.tension / frames
     metric_g *= (2 * factor).astype(g.dtype)[:, None]
-    return terms.sum() + z_factor * excess @ excess, run.parameter_gradient(_flush(by_z), metric_g)
+    value = factor @ squares + z_factor * excess @ excess
+    if chunk.guide is not None and strengths.guidance:
+        low, high = strengths.ends  # beyond which any z will do
+        least = np.where(chunk.guide > low, np.minimum(chunk.guide, high), -np.inf)
+        most = np.where(chunk.guide < high, np.maximum(chunk.guide, low), np.inf)
+        miss = run.z - np.clip(run.z, least, most)
+        value += strengths.guidance / frames * miss @ miss
+        by_z += 2 * strengths.guidance / frames * miss
+    return value, run.parameter_gradient(_flush(by_z), metric_g)
 
 
 def _boundary_term(
-    layers: Layers, inputs: Array, side: int, alpha: float, z_factor: float
+    layers: Layers, inputs: Array, side: int, strengths: "Strengths"
 ) -> tuple[float, Array]:
-    run = _Pass(layers, inputs)
-    wrong, excess = q_of_z(-side * run.z), _excess(run.z)
-    by_z = -2 * alpha * side * wrong * dq_dz(run.z) + 2 * z_factor * excess
-    value = float(alpha * wrong @ wrong + z_factor * excess @ excess)
-    return value / len(inputs), run.parameter_gradient(_flush(by_z / len(inputs)))
+    run, alpha = _Pass(layers, inputs), strengths.alpha / strengths.unit
+    wrong, excess = q_of_z(-side * run.z), strengths.z_penalty**0.5 * _excess(run.z)
+    miss = run.z.mean() - strengths.ends[side > 0]
+    by_z = -2 * alpha * side * wrong * dq_dz(run.z) + strengths.z_penalty**0.5 * excess
+    by_z += 2 * strengths.pull * miss
+    value = float(alpha * wrong @ wrong + excess @ excess / 2) / len(inputs)
+    return value + strengths.pull * miss**2, run.parameter_gradient(_flush(by_z / len(inputs)))
 
 
 def _margin_term(layers: Layers, inputs: Array, side: int) -> tuple[float, Array]:
     run = _Pass(layers, inputs)
-    miss = run.z - side * np.clip(side * run.z, MARGIN, Z_LIMIT)
+    miss = run.z - side * np.clip(side * run.z, *MARGINS)
     return miss @ miss / len(inputs), run.parameter_gradient(2 * miss / len(inputs))
 
 
 class Strengths(NamedTuple):
-    """The loss is (K + alpha·L_b)/unit + decay·‖θ‖² + z_penalty·⟨max(|z| - 5, 0)²⟩."""
+    """The loss is (K + alpha·L_b)/unit + decay·‖θ‖² + z_penalty·⟨max(|z| - Z_LIMIT, 0)²⟩, and more.
+
+    K does not care what z does deep in a basin, and lets it go flat or turn back there. But the
+    bias needs it to lead on to the bottom. So `pull` draws the mean z of each state to `ends`, and
+    `tension`·⟨|∇z|²⟩, over the frames as they were sampled, spreads the fall evenly along the way.
+    K also rests on a few heavy frames until there are many. `guidance` weighs the square of the
+    distance from the dataset's rough z, which every frame has a say in.
+    """
 
     unit: float
     alpha: float
     decay: float
     z_penalty: float
+    tension: float = 0.0
+    pull: float = 0.0
+    ends: tuple[float, float] = (0.0, 0.0)
+    guidance: float = 0.0
 
 
 class Measurement(NamedTuple):
@@ -135,6 +161,8 @@ class Measurement(NamedTuple):
     boundary: float  # L_b
     effective_size: float  # of the Kolmogorov weights
     terms: Array  # each frame's share of K
+    slope: float = 0.0  # ⟨|∇z|²⟩ without weights
+    depths: tuple[float, float] = (0.0, 0.0)  # of A and of B below the transition state, in kT
 
 
 class Loss:
@@ -157,14 +185,14 @@ class Loss:
         return float(sum(values) + decay * theta @ theta), sum(gradients) + 2 * decay * theta
 
     def variational(self, theta: Array, strengths: Strengths) -> tuple[float, Array]:
-        layers, data, (unit, alpha, decay, z_penalty) = self._layers(theta), self.data, strengths
-        k_factor = 1 / (unit * sum(chunk.weights.sum() for chunk in data.fitted))
-        z_factor = z_penalty / sum(len(chunk.weights) for chunk in data.fitted)
+        layers, data, decay = self._layers(theta), self.data, strengths.decay
+        frames = sum(len(chunk.weights) for chunk in data.fitted)
+        k_factor = 1 / (strengths.unit * sum(chunk.weights.sum() for chunk in data.fitted))
         terms: list[Callable[[], Any]] = [
-            partial(_k_term, layers, chunk, k_factor, z_factor) for chunk in data.fitted
+            partial(_k_term, layers, chunk, strengths, k_factor, frames) for chunk in data.fitted
         ]
         for inputs, side in ((data.a, -1), (data.b, 1)):
-            terms.append(partial(_boundary_term, layers, inputs, side, alpha / unit, z_penalty / 2))
+            terms.append(partial(_boundary_term, layers, inputs, side, strengths))
         return self._sum(terms, theta, decay)
 
     def classifier(self, theta: Array, decay: float) -> tuple[float, Array]:
@@ -174,15 +202,26 @@ class Loss:
     def measure(self, theta: Array, chunks: Sequence[Chunk]) -> Measurement:
         layers = self._layers(theta)
 
-        def terms_of(chunk: Chunk) -> Array:
+        def read(chunk: Chunk) -> Array:
             run = _Pass(layers, chunk.inputs)
             g = run.input_gradient()
-            return chunk.weights * dq_dz(run.z) ** 2 * np.einsum("fi,fi->f", g, chunk.metric(g))
+            return np.array([chunk.weights, run.z, np.einsum("fi,fi->f", g, chunk.metric(g))])
 
-        terms = np.concatenate(list(self._pool.map(terms_of, chunks)))
-        terms /= sum(chunk.weights.sum() for chunk in chunks)
+        weights, z, slopes = np.concatenate(list(self._pool.map(read, chunks)), axis=1)
+        on_top = weights * dq_dz(z) ** 2
+        terms = on_top * slopes / weights.sum()
+        a, b = (
+            np.log((weights @ q_of_z(s * z) + 1e-300) / (on_top.sum() + 1e-300)) for s in (-1, 1)
+        )
         boundary = np.mean(q_of_z(_Pass(layers, self.data.a).z) ** 2)
         boundary += np.mean(q_of_z(-_Pass(layers, self.data.b).z) ** 2)
         shares = terms / max(terms.sum(), 1e-300)
         squares = float(shares @ shares)
-        return Measurement(terms.sum(), float(boundary), 1 / squares if squares else 0.0, terms)
+        return Measurement(
+            terms.sum(),
+            float(boundary),
+            1 / squares if squares else 0.0,
+            terms,
+            slopes.mean(),
+            (a, b),
+        )

@@ -31,9 +31,16 @@ _EASING = 4.0
 _STAGES = 4
 _ALPHA_OVER_K = 1e4
 _CLASSIFIER_DECAY = 1e-3
+# How firmly z is shaped in the basins, beside a K of 1. It must keep up with the weight decay.
+_SHAPING, _SHAPING_FOR_DECAY = 0.01, 20.0
+_GUIDANCE = 30.0  # over the weight decay, with which it fades
+# In a basin B kT deep, the true z is about B/3.
+_DEPTH_FOR_Z, _LEAST_END = 3.5, 3.0
+_MOST_END = (11.0, 4.0)  # the second while few transitions are known, since V_K deepens with it
 # With fewer effective frames than this behind K, the step of q is hiding in a gap in the data.
 _FEWEST_EFFECTIVE = 100
 _COLLAPSED = 5
+_FAST = 0.5  # a fall in held-out K that no overfitting explains
 _NOISE = 0.002  # a rise in held-out K that is no sign of overfitting
 
 
@@ -189,13 +196,23 @@ def _search(
     """
     given = settings.regularization
     decay = given or min(STRONGEST, previous or STRONGEST)
-    stages, steps = _STAGES + (0 if previous or given else 2), settings.steps or 100
+    stages, steps = (
+        _STAGES + (0 if previous or given else 2),
+        settings.steps or (60 if previous else 100),
+    )
+    stages = 2 if keep_smooth else stages
     best: tuple[_Measured, float, float] | None = None
     (theta, fitted, now), drift = start, 0.0
     for stage in range(stages):
         unit = max(now.k, fitted.k, 1e-100)
         alpha = settings.alpha or _ALPHA_OVER_K * unit
-        objective = partial(loss.variational, strengths=Strengths(unit, alpha, decay, 1.0))
+        shaping = _SHAPING + _SHAPING_FOR_DECAY * decay
+        a, b = np.clip(np.divide(fitted.depths, _DEPTH_FOR_Z), _LEAST_END, _MOST_END[keep_smooth])
+        tension = shaping / max(fitted.slope, 1e-100)
+        strengths = Strengths(
+            unit, alpha, decay, 1.0, tension, shaping / 2, (-a, b), _GUIDANCE * decay
+        )
+        objective = partial(loss.variational, strengths=strengths)
         theta = _lbfgs(objective, theta, steps, lambda f, done=stage: tick((done + f) / stages))  # type: ignore[misc]
         reached = _measured(loss, theta)
         last, now, fitted = now, reached.held_out, reached.fitted
@@ -210,14 +227,15 @@ def _search(
             theta @ theta,
         )
         drift = min(drift + gain, 0.0) if best else 0.0
-        if best and (drift < -_NOISE or fitted.effective_size < _FEWEST_EFFECTIVE):
+        few = fitted.effective_size < _FEWEST_EFFECTIVE
+        if best and (drift < -_NOISE or (few and gain < _FAST / 2)):
             break
         best = reached, alpha, decay
         if decay == (given or _WEAKEST) and gain < _NOISE / 4:
             break
         # While K is still falling fast, η falls with it, and that is easing enough.
-        if not given and gain < 0.5:
-            if keep_smooth:
+        if not given and gain < _FAST:
+            if keep_smooth or few:
                 break
             decay = max(decay / _EASING, _WEAKEST)
     assert best is not None
