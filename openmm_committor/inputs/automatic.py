@@ -2,6 +2,7 @@
 
 import itertools
 from collections import Counter
+from collections.abc import Collection
 from typing import Any
 
 import mdtraj
@@ -39,7 +40,9 @@ def choose_descriptors(
         pairs = _spread(pairs, np.abs(a - b) / np.minimum(a, b), len(atoms))
     specs: list[dict[str, Any]] = [{"type": "distances", "pairs": [list(pair) for pair in pairs]}]
 
-    if torsions := _rotatable(topology, set(heavy if len(heavy) >= 4 else atoms)):
+    bonds = np.array([[a.index, b.index] for a, b in topology.bonds], int).reshape(-1, 2)
+    within = np.isin(bonds, heavy if len(heavy) >= 4 else atoms).all(axis=1)
+    if torsions := rotatable_torsions(bonds[within]):
         a, b = mdtraj.compute_dihedrals(
             mdtraj.Trajectory(positions, topology), torsions, periodic=False
         )
@@ -82,22 +85,20 @@ def _spread(pairs: list[tuple[int, int]], change: Array, atoms: int) -> list[tup
     return sorted(kept)
 
 
-def _rotatable(topology: mdtraj.Topology, atoms: set[int]) -> list[list[int]]:
-    """One torsion about each bond that has further atoms at both ends."""
-    bonds = sorted(
-        sorted((a.index, b.index)) for a, b in topology.bonds if {a.index, b.index} <= atoms
-    )
-    neighbors: dict[int, list[int]] = {atom: [] for atom in atoms}
+def rotatable_torsions(pairs: Array, main_chain: Collection[int] = ()) -> list[list[int]]:
+    """One torsion about each of these bonds that has further ones at both ends."""
+    bonds = np.unique(np.sort(pairs, axis=1), axis=0).tolist()
+    neighbors: dict[int, list[int]] = {atom: [] for bond in bonds for atom in bond}
     for j, k in bonds:
         neighbors[j].append(k)
         neighbors[k].append(j)
     torsions = []
     for j, k in bonds:
-        # The best-connected neighbours follow the main chain.
+        # Where it is not given, the best-connected neighbours follow the main chain.
         before, after = (
             max(
                 (n for n in neighbors[end] if n != other),
-                key=lambda n: len(neighbors[n]),
+                key=lambda n: (n in main_chain, len(neighbors[n])),
                 default=None,
             )
             for end, other in ((j, k), (k, j))
