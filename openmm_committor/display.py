@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
@@ -71,6 +71,11 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
         lines.append("ΔF is not known, because no walker has made a round trip.")
     else:
         lines.append(f"ΔF = F(B) - F(A) = {plus_minus(delta_f, delta_f['unit'])}{caution}")
+    if count := summary.get("intermediates"):
+        many = f"{count} intermediates count" if count > 1 else "One intermediate counts"
+        lines.append(f"{many} for neither state.")
+    if slow := summary.get("slow_motions"):
+        lines.append(f"Slow motions that z does not drive: {'; '.join(slow)}.")
     if binding := summary.get("binding_free_energy"):
         lines.append(
             f"Standard binding free energy = {plus_minus(binding, binding['unit'])}{caution}"
@@ -135,7 +140,7 @@ class Display:
 
         yield update
 
-    def iteration(self, record: dict[str, Any], unit: str) -> None:
+    def iteration(self, record: Mapping[str, Any], unit: str) -> None:
         if record["iteration"]:
             log.info(
                 "Iteration %d: K = %.4g, %d transitions, ΔF so far %s",
@@ -184,10 +189,22 @@ def _handling(handler: logging.Handler) -> Iterator[None]:
 
 
 @contextmanager
-def logging_to(path: Path) -> Iterator[None]:
+def holding_log() -> Iterator[list[logging.LogRecord]]:
+    """Keeps what is said before there is a folder to write it to."""
+    records: list[logging.LogRecord] = []
+    handler = logging.Handler()
+    handler.emit = records.append  # type: ignore[assignment]
+    with _handling(handler):
+        yield records
+
+
+@contextmanager
+def logging_to(path: Path, earlier: Sequence[logging.LogRecord] = ()) -> Iterator[None]:
     if not path.exists():
         path.write_text(f"# openmm-committor log, format {FORMAT}\n")
     handler = _LogFile(path, encoding="utf-8")
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    for record in earlier:
+        handler.handle(record)
     with _handling(handler):
         yield

@@ -6,16 +6,18 @@ import signal
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from .display import Display, logging_to
+from .display import Display, holding_log, logging_to
 from .errors import CommittorError, Interrupted
 from .inputs.defaults import log_choices
 from .inputs.prepare import named_files, prepare
 from .inputs.problem import Problem
 from .inputs.trial import with_fastest_carrier
 from .loop.amendments import adopt
+from .loop.plan import Plan
 from .loop.schedule import judge
 from .loop.summary import write_summary
 from .loop.team import Team
@@ -28,7 +30,7 @@ from .settings.root import Source, load_source, located
 from .simulation.executors import make_executor
 from .simulation.platforms import choose_hardware
 from .storage.files import write_text
-from .storage.folder import RunFolder
+from .storage.folder import RunFolder, Stage
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +65,7 @@ def launch(
     limit_openmm(source.settings.platform.threads)
     with display.showing_log(), _disk_errors(folder):
         resuming = folder.setup.exists()
-        with located(source.document):
+        with located(source.document), holding_log() as early:
             problem = _stored(source, folder, trust) if resuming else prepare(source)
             walkers = 2 * problem.settings.sampling.walkers
             hardware = choose_hardware(
@@ -83,7 +85,7 @@ def launch(
             if not resuming and folder.setup.exists():
                 raise CommittorError(f"another process has just started a run in {folder.path}")
             _store(problem, folder)
-            with logging_to(folder.log):
+            with logging_to(folder.log, early):
                 if not resuming:
                     log_choices(source.settings, problem.settings)
                 if not judge(folder.records(), problem.settings).finished:
@@ -133,6 +135,8 @@ def _store(problem: Problem, folder: RunFolder) -> None:
         len(records) > 1 and settings.steps(settings.sampling.time) > records[-1]["walker_steps"]
     )
     reopen = longer and judge(records, settings).finished
+    if reopen and (path := Stage(folder.stage(len(records) - 1)).plan).exists():
+        replace(Plan.load(path), steps=0, enough=None).save(path)
     problem.save(folder.setup)
     write_text(folder.settings, settings.as_yaml())
     summary, verdict = folder.read_summary(), judge(records, settings)

@@ -13,13 +13,14 @@ variables:
   theta: {type: torsions, atoms: [[5, 4, 6, 8]]}
   psi: {type: torsions, atoms: [[6, 8, 14, 16]]}
 bias:
-  kolmogorov: {strength: 2 kJ/mol}
-  opes: {barrier: 30 kJ/mol, max_barrier: 30 kJ/mol, pace: 500}
+  kolmogorov: {strength: 2 kJ/mol, epsilon: 1e-7, delta: 1e-7}
+  opes: {variables: [z], barrier: 30 kJ/mol, max_barrier: 30 kJ/mol, pace: 500}
 sampling:
   unbiased_time: 0.8 ns
   unbiased_interval: 0.4 ps
   time: 10 ns
   max_time: 10 ns
+  carry_over: false
   frame_interval: 1 ps
 training:
   hidden: [32, 32]

@@ -7,13 +7,14 @@ states:
   A: {position: [-1.033, -0.350]}
   B: {position: [1.122, 0.043]}
 bias:
-  kolmogorov: {strength: 1 kT}
-  opes: {barrier: 20 kT, max_barrier: 20 kT, pace: 500}
+  kolmogorov: {strength: 1 kT, epsilon: 1e-7, delta: 1e-7}
+  opes: {variables: [z], barrier: 20 kT, max_barrier: 20 kT, pace: 500}
 sampling:
   unbiased_time: 5000000 steps
   unbiased_interval: 2500 steps
   time: 5000000 steps
   max_time: 5000000 steps
+  carry_over: false
   frame_interval: 500 steps
 training:
   hidden: [32, 32]

@@ -1,16 +1,12 @@
 """From the bias that acted on frames to their weights in the unbiased ensemble."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
-from ..model import q_of_z
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 4, 50
 _TRANSITIONS_IN_A_BLOCK = 6
-_BASIN = 2.0  # |z|
 
 
 def reweight(bias: ArrayLike, kt: float) -> Array:
@@ -31,24 +27,7 @@ def effective_size(weights: Array) -> float:
 def kolmogorov_weights(weights: Array, squared_gradients: Array) -> Array:
     """w·|∇q|², adding to 1: the transition state ensemble."""
     product = weights * squared_gradients
-    return product / product.sum()
-
-
-def pool_basins(weights: Array, z: Array, walkers: Array) -> Array:
-    """Weights for free energy surfaces, in which each basin keeps its total.
-
-    Walkers that cross often know the ratio of the states best, but see little of the basins. So
-    within a basin, each walker counts by its effective number of frames there.
-    """
-    pooled = weights.copy()
-    for basin in (z < -_BASIN, z > _BASIN):
-        own, total = walkers[basin], weights[basin].sum()
-        if total > 0:
-            relative = weights[basin] / total
-            sums, squares = (np.bincount(own, relative**n) for n in (1, 2))
-            factors = np.divide(sums, squares, out=np.zeros_like(sums), where=squares > 0)
-            pooled[basin] *= factors[own] / (factors @ sums)
-    return pooled
+    return product / (product.sum() or 1.0)
 
 
 def draw(weights: Array, count: int, seed: int = 0, distinct: bool = False) -> Array:
@@ -71,19 +50,3 @@ def blocks_of(frames: int, transitions: int) -> Array:
     """Number a walker's frames by block. Blocks span several round trips, its slowest motion."""
     count = np.clip(transitions // _TRANSITIONS_IN_A_BLOCK, _FEWEST_BLOCKS, _MOST_BLOCKS)
     return np.arange(frames) * count // frames
-
-
-def walker_shares(
-    weights: Sequence[Array], z: Sequence[Array], transitions: Sequence[int]
-) -> Array:
-    """How much each walker should count: about the inverse of its variance in ΔF.
-
-    A walker that has not been to the other state and back knows nothing of their ratio, and
-    gets 0.
-    """
-    shares = np.zeros(len(weights))
-    for i, (w, values, crossings) in enumerate(zip(weights, z, transitions, strict=True)):
-        sizes = [effective_size(w * q_of_z(side * values)) for side in (-1, 1)]
-        if crossings >= 2 and min(sizes) > 0:
-            shares[i] = 1 / (1 / crossings + 1 / sizes[0] + 1 / sizes[1])
-    return shares

@@ -85,29 +85,15 @@ def main(arguments: Namespace) -> None:
             f"State {state}: potential energy {potential:.1f} {problem.energy_unit}, walls {wall:.1f}"
         )
 
-    settings, sampling, goal = (
-        problem.settings,
-        problem.settings.sampling,
-        problem.settings.convergence,
-    )
+    settings, sampling = problem.settings, problem.settings.sampling
     walkers, unbiased = 2 * sampling.walkers, settings.steps(sampling.unbiased_time)
-    plans = (goal.min_iterations or 1, sampling.time), (goal.max_iterations, sampling.max_time)
-    biased = [count * settings.steps(time) for count, time in plans]
-    frames = [
-        unbiased // settings.steps(sampling.unbiased_interval)
-        + n // settings.steps(sampling.frame_interval)
-        for n in biased
-    ]
-    least, most = (
-        walkers
-        * n
-        * (12 * len(problem.stored_atoms) + (32 if problem.boxes is None else 128))
-        / 1e6
-        for n in frames
-    )
+    biased = (settings.convergence.min_iterations or 1) * settings.steps(sampling.time)
+    interval = settings.steps(sampling.frame_interval)
+    frames = walkers * (unbiased // settings.steps(sampling.unbiased_interval) + biased // interval)
+    size = 12 * len(problem.stored_atoms) + (32 if problem.boxes is None else 128)
     display.say(
-        f"Disk: {least:,.0f} to {most:,.0f} MB, "
-        f"storing {len(problem.stored_atoms)} of {len(problem.masses)} atoms"
+        f"Disk: at least {frames * size / 1e6:,.0f} MB, and {size / interval:,.1f} MB for each further "
+        f"million steps, storing {len(problem.stored_atoms)} of {len(problem.masses)} atoms"
     )
     try:
         start = settle(
@@ -123,8 +109,8 @@ def main(arguments: Namespace) -> None:
             f"a short trial from state A was unstable: {error}. "
             "Check the structure and system.timestep"
         ) from error
-    low, high = (timedelta(seconds=round(step * walkers * (unbiased + n))) for n in biased)
+    least, more = (timedelta(seconds=round(step * n)) for n in (walkers * (unbiased + biased), 1e6))
     display.say(
-        f"Time: {low} to {high} of sampling in one process on {hardware.name} "
-        f"({1e6 * step:,.0f} µs a step), and training besides"
+        f"Time: at least {least} of sampling in one process on {hardware.name} ({1e6 * step:,.0f} µs "
+        f"a step), and {more} for each further million steps. The walkers decide how many there are"
     )

@@ -16,22 +16,28 @@ from .surface import surface_energy
 
 log = logging.getLogger(__name__)
 
+# In steps: where walks begin. What the walkers do decides how far they grow.
+_FIRST_STEPS = 100_000
+_LONGEST, _LONGEST_UNBIASED = 100, 8  # times the first
 # In steps, for a model surface, a small molecule, and anything larger.
 _STEPS = {
     "system.equilibration": (1_000, 5_000, 10_000),
-    "sampling.unbiased_time": (40_000, 100_000, 500_000),
-    "sampling.time": (500_000, 500_000, 5_000_000),
     "sampling.frame_interval": (50, 100, 500),
     "sampling.checkpoint_interval": (250_000, 100_000, 50_000),
 }
 _BARRIER = (20.0, 14.0, 14.0)  # kT
 # In kT. The paper's 1 crosses no more often, and halves the effective frames in the basins.
-_STRENGTH = 0.6
+_STRENGTH = 0.45
 _DELTA_F_ERROR = (0.07, 0.12, 0.3)  # kT
-_LONGEST = (6, 10, 4)  # times sampling.time
+_FURTHER_VARIABLES = 3
+_LEAST_BARRIER = 6.0  # kT
+_PACE = 200
+_SHARE_EVERY = (25, 25, 250)  # paces; a GPU waits at each exchange
+_CORE_FRACTION = 0.8
+_MOST_ITERATIONS = 30
 _UNBIASED_FRAMES = 1000
 _FEWEST_FRAMES = 50
-_FRAMES_PER_PARAMETER = 16
+_TRAINING_FRAMES = 16_000
 
 
 def lookup(section: Any, key: str) -> Any:
@@ -80,28 +86,39 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
     default("system.timestep", step)
     default("system.friction", 10.0 if system.reduced else 1.0 if periodic else 5.0)
     default("system.minimize", not system.reduced)
-    time = default("sampling.time", _STEPS["sampling.time"][size] * step)
+    sampling, goal = settings.sampling, settings.convergence
+    time = default("sampling.time", min(_FIRST_STEPS * step, sampling.max_time or np.inf))
+    longest = _LONGEST_UNBIASED * _FIRST_STEPS * step
+    longest = default("sampling.max_unbiased_time", sampling.unbiased_time or longest)
+    default("sampling.unbiased_time", min(_FIRST_STEPS * step, longest))
+    default("sampling.carry_over", True)
     interval = min(_STEPS["sampling.frame_interval"][size], max(1, settings.steps(time) // 200))
     default("sampling.frame_interval", interval * step)
     for key, steps in _STEPS.items():
         default(key, steps[size] * step)
     unbiased = settings.steps(settings.sampling.unbiased_time)
     default("sampling.unbiased_interval", max(1, unbiased // _UNBIASED_FRAMES) * step)
-    default("sampling.max_time", _LONGEST[size] * time)
+    default("sampling.max_time", max(_LONGEST * _FIRST_STEPS * step, 4 * time))
     default("bias.kolmogorov.strength", _STRENGTH * kt)
+    default("bias.kolmogorov.delta", 0.0)
     if opes.variables:
-        barrier = default("bias.opes.barrier", min(_BARRIER[size] * kt, opes.max_barrier or np.inf))
-        default("bias.opes.max_barrier", 2 * barrier)
+        first = np.clip(_BARRIER[size] * kt, opes.min_barrier, opes.max_barrier or np.inf)
+        barrier = default("bias.opes.barrier", float(first))
+        default("bias.opes.min_barrier", opes.barrier or min(_LEAST_BARRIER * kt, barrier))
+        default("bias.opes.pace", _PACE)
+        default("bias.opes.max_barrier", 3 * barrier)
+        chosen = opes.sigma or "variables" in opes.model_fields_set
+        default("bias.opes.further", 0 if chosen else _FURTHER_VARIABLES)
     if opes.shared:
-        default("bias.opes.share_every", 10)
-    hidden = default_hidden(descriptors)
+        default("bias.opes.share_every", _SHARE_EVERY[size])
     if not training.initial_model:
-        hidden = default("training.hidden", hidden)
-    parameters = sum(np.multiply([descriptors, *hidden], [*hidden, 1]))
-    default("training.max_frames", int(max(36_000, _FRAMES_PER_PARAMETER * parameters)))
+        default("training.hidden", default_hidden(descriptors))
+    default("training.max_frames", _TRAINING_FRAMES)
     default("convergence.delta_f_error", _DELTA_F_ERROR[size] * kt)
     fewest = 1 if training.optimizer == "none" else 3
-    default("convergence.min_iterations", min(fewest, settings.convergence.max_iterations))
+    most = default("convergence.max_iterations", max(_MOST_ITERATIONS, goal.min_iterations or 1))
+    default("convergence.min_iterations", min(fewest, most))
+    default("training.core_fraction", _CORE_FRACTION)
     _check_lengths(settings)
     return settings
 
@@ -121,8 +138,6 @@ def _check_lengths(settings: Settings) -> None:
                 f"this gives {frames} frames, and at least {_FEWEST_FRAMES} are needed: "
                 f"lengthen it or shorten `{interval}`",
             )
-    if settings.steps(sampling.max_time) < settings.steps(sampling.time):
-        raise SettingError("sampling.max_time", "this is less than `time`")
 
 
 def flatten(data: Any, prefix: str = "") -> dict[str, Any]:
@@ -138,5 +153,3 @@ def log_choices(given: Settings, filled: Settings) -> None:
     for key, value in flatten(filled.as_data()).items():
         if key not in before and key != "descriptors":
             log.info("Chose %s = %s", key, value)
-    if filled.bias.opes.variables and filled.bias.opes.sigma is None:
-        log.info("Chose bias.opes.sigma to follow the spread of each variable")

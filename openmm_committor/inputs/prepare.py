@@ -24,7 +24,9 @@ from .builders import Built, build_system
 from .defaults import fill_defaults, surface_timescale, with_value
 from .pretrained import import_network
 from .problem import Problem, make_selector
+from .regions import check_regions
 from .selection import Selector
+from .virtual_sites import on_real_atoms
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +46,7 @@ def prepare(source: Source) -> Problem:
             settings, "descriptors", _default_descriptors(selector, built, settings)
         )
     descriptors = selector.descriptors(settings.descriptors or (), "descriptors")
+    descriptors = on_real_atoms(descriptors, built.system, "descriptors")
 
     variables = {}
     if settings.system.reduced:
@@ -93,6 +96,7 @@ def prepare(source: Source) -> Problem:
     problem.opes_arguments(None)  # these three only to meet any fault now
     problem.walls("A")
     problem.walls("B")
+    check_regions(problem.regions(), variables, built.positions, built.boxes)
     return problem
 
 

@@ -1,6 +1,7 @@
 """Everything that a run takes from its input files, in a form that no longer needs them."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,14 +17,16 @@ from ..descriptors import Center, Descriptors, FramePoint
 from ..errors import SettingError
 from ..model import Committor, Network, pack_descriptors, unpack_descriptors
 from ..settings.input_files import Finder
-from ..settings.root import Settings, validate
+from ..settings.root import Settings
 from ..settings.units import GAS_CONSTANT
 from ..simulation.engine import Job
 from ..simulation.molecules import label_molecules
 from ..simulation.platforms import Hardware
 from ..storage.files import as_array, read_arrays, write_arrays
 from ..storage.topology import topology_from_json
+from .regions import Region, read_region
 from .selection import Selector
+from .upgrades import upgraded
 from .walls import find_variable, funnel_walls, in_units_of, make_walls
 
 _ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms")
@@ -96,6 +99,10 @@ class Problem:
             )
         return tuple(walls)
 
+    def regions(self) -> list[Region]:
+        """Of A and of B. One that the user left out is empty."""
+        return [read_region(self.settings, state, self.variables) for state in "AB"]
+
     def opes_variables(self) -> tuple[Variable, ...]:
         return tuple(
             "z" if name == "z" else find_variable(self.variables, name, "bias.opes.variables")
@@ -142,17 +149,32 @@ class Problem:
         return replace(job, stored_atoms=self.stored_atoms)
 
     def biased_job(
-        self, hardware: Hardware, committor: Committor, barrier: float | None, damping: float = 1.0
+        self,
+        hardware: Hardware,
+        committor: Committor,
+        barrier: float | None,
+        damping: float = 1.0,
+        variables: Sequence[Variable] | None = None,
+        sigma: Sequence[float] | None = None,
+        epsilon: float | None = None,
     ) -> Job:
-        v_k = self.settings.bias.kolmogorov
+        """`variables` and their widths `sigma` take the place of those of the settings."""
+        v_k, opes = self.settings.bias.kolmogorov, self.opes_arguments(barrier)
+        variables = self.opes_variables() if variables is None else variables
+        if opes:
+            opes["periods"] = [0.0 if isinstance(v, str) else v.kinds[0].period for v in variables]
+            opes["sigma"] = sigma or opes["sigma"]
         return replace(
             self.plain_job(hardware),
             committor=committor,
             kolmogorov=Kolmogorov(
-                damping * (v_k.strength or 0.0), v_k.gradient, v_k.epsilon, v_k.delta
+                damping * (v_k.strength or 0.0),
+                v_k.gradient,
+                v_k.epsilon or epsilon or Kolmogorov.epsilon,
+                v_k.delta or 0.0,
             ),
-            opes=self.opes_arguments(barrier),
-            variables=self.opes_variables(),
+            opes=opes,
+            variables=tuple(variables),
             interval=self.settings.steps(self.settings.sampling.frame_interval),
         )
 
@@ -185,8 +207,7 @@ class Problem:
             for name, definition in header["descriptors"].items()
         }
         return cls(
-            validate(header["settings"]),
-            header["given"],
+            *upgraded(header["settings"], header["given"]),
             header["hashes"],
             arrays["system"].tobytes(),
             arrays["topology"].tobytes().decode(),

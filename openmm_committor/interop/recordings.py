@@ -16,7 +16,7 @@ from ..descriptors import Coordinates, Descriptors, Distances
 from ..errors import CommittorError
 from ..inputs.bonding import lengths
 from ..inputs.problem import Problem
-from ..loop.departures import FEWEST_FRAMES, find_cores
+from ..loop.states import FEWEST_FRAMES, find_states
 from ..settings.fields import suggest
 from ..settings.input_files import check_file, reading
 from ..simulation.molecules import make_whole
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _TRAJECTORIES = {".h5", ".xtc", ".trr", ".dcd", ".nc", ".netcdf", ".pdb", ".gro"}
 _MAX_MEGABYTES = 100_000
 _ROUNDS = 2
+_EVEN_THINNING = 3  # times the frames that a run needs, which picks those that K depends on
 _CHUNK = 200
 _COVALENT, _TORN = 0.16, 0.08  # nm: bonds up to the first length never change by the second
 
@@ -181,17 +182,14 @@ def train_on_recordings(
         )
     examples = (problem.descriptors.select(problem.positions), problem.boxes) if cartesian else None
 
-    def dataset(states: Sequence[Array]) -> Dataset:
-        return Dataset(problem.descriptors, problem.masses, states[0], states[1], examples)
-
-    rough = dataset([runs["A0"], runs["B0"]])
-    labels = find_cores(
-        {name: rough.inputs(values) for name, values in runs.items()}, options.core_fraction
-    )
-    data = dataset(
-        [np.concatenate([v[labels[n].core] for n, v in runs.items() if n[0] == s]) for s in "AB"]
-    )
-    stride = -(-sum(len(each.values) for each in biased) // (options.max_frames or 1))
+    states = find_states(runs, options.core_fraction or 1.0)[0]
+    inside = {
+        name: v[states.label(states.expand(v)) == "AB".index(name[0])] for name, v in runs.items()
+    }
+    in_a, in_b = (np.concatenate([v for n, v in inside.items() if n[0] == s]) for s in "AB")
+    data = Dataset(problem.descriptors, problem.masses, in_a, in_b, examples)
+    most = problem.given["training"].get("max_frames") or _EVEN_THINNING * (options.max_frames or 1)
+    stride = -(-sum(len(each.values) for each in biased) // most)
     for each in biased:
         assert each.bias is not None
         kept = slice(int(settings.sampling.discard * len(each.bias)), None, stride)

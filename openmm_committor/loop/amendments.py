@@ -21,7 +21,7 @@ def adopt(problem: Problem, source: Source, folder: object) -> Problem:
     given, filled = flatten(problem.given), flatten(settings.as_data())
     hashes, refused = file_hashes(source), []
     for key in sorted(new.keys() | given.keys()):
-        if new.get(key) == filled.get(key) or (key not in new and key not in given):
+        if new.get(key) == filled.get(key) or key == "format":
             continue
         if key.startswith(_FREE) or key == "sampling.time":
             value = lookup(source.settings, key)
@@ -54,6 +54,8 @@ def adopt(problem: Problem, source: Source, folder: object) -> Problem:
         settings, "sampling.max_time", max(sampling.max_time or 0, sampling.time or 0)
     )
     settings = with_value(
-        settings, "convergence.min_iterations", min(goal.min_iterations or 1, goal.max_iterations)
+        settings,
+        "convergence.min_iterations",
+        min(goal.min_iterations or 1, goal.max_iterations or 1),
     )
     return replace(problem, settings=with_value(settings, "platform", source.settings.platform))

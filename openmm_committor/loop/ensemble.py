@@ -1,153 +1,185 @@
 """The biased frames of a run, weighted into one unbiased ensemble."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ..analysis.free_energy import Estimate, delta_f
-from ..analysis.weights import blocks_of, count_transitions, pool_basins, reweight, walker_shares
+from ..analysis.basins import number_rows
+from ..analysis.free_energy import Course, Estimate
+from ..analysis.pooling import Passages, pool_walks
+from ..analysis.weights import blocks_of
 from ..arrays import Array
 from ..descriptors import Descriptors
-from ..inputs.problem import Problem
-from ..model import Committor, dq_dz, q_of_z
-from ..storage.folder import RunFolder, Stage
+from ..model import dq_dz, q_of_z
 from ..storage.trajectory import Frames
 from ..training.dataset import Dataset, held_out_blocks
+from .landscape import Landscape, make_grid
+from .states import NEITHER, Axis
+from .walks import Walk
 
-_FEWEST_FRAMES = 20
-_BATCH_FRAMES, _BATCH_BYTES = 4096, 50_000_000
-_ENOUGH_TRANSITIONS = 10
-
-
-@dataclass(frozen=True)
-class Walk:
-    """One walker of one iteration, without the `first` frames in which OPES was still filling."""
-
-    stage: Stage
-    iteration: int
-    name: str
-    first: int
-    time: Array
-    weights: Array  # with mean 1
-    z: Array  # by the committor with which it was read, not the one that biased it
-    transitions: int
-
-    def pieces(self, atoms: Array | None, chosen: Array | None = None) -> Iterator[Frames]:
-        """Its frames, or those where `chosen` is true, in batches of bounded size."""
-        mask = np.append(
-            np.zeros(self.first, bool), np.ones(len(self.z), bool) if chosen is None else chosen
-        )
-        at, batch = 0, []
-        for frames in self.stage.frames(self.name, atoms):
-            batch.append(frames[np.flatnonzero(mask[at : at + len(frames)])])
-            at += len(frames)
-            full = (
-                sum(map(len, batch)) >= _BATCH_FRAMES
-                or sum(f.positions.nbytes for f in batch) >= _BATCH_BYTES
-            )
-            if full or at >= len(mask):
-                if joined := Frames.join(batch):
-                    yield joined
-                batch = []
-            if at >= len(mask):
-                return
-
-
-def read_walks(
-    folder: RunFolder,
-    problem: Problem,
-    iterations: Iterable[int],
-    committor: Committor,
-    levels: tuple[float, float],
-) -> list[Walk]:
-    walks, descriptors = [], committor.descriptors
-    for iteration in iterations:
-        stage = Stage(folder.stage(iteration))
-        for name in stage.walkers():
-            pieces = [
-                (
-                    f.time,
-                    f.v_k + f.v_opes,
-                    committor.network(descriptors.values(f.positions, f.boxes)),
-                )
-                for f in stage.frames(name, descriptors.atoms)
-            ]
-            if sum(len(piece[0]) for piece in pieces) < _FEWEST_FRAMES:
-                continue
-            time, bias, z = map(np.concatenate, zip(*pieces, strict=True))
-            first = int(problem.settings.sampling.discard * len(z))
-            weights, transitions = (
-                reweight(bias[first:], problem.kt),
-                count_transitions(z[first:], levels),
-            )
-            walks.append(
-                Walk(stage, iteration, name, first, time[first:], weights, z[first:], transitions)
-            )
-    return walks
+# A walk that only grazed a basin shares little of it with others, and must keep its own scale there.
+_TRUST = 5.0
+_Z_STEP, _HEIGHT_STEP = 0.5, 2.0  # of the strata in which walks are pooled; the second is in kT
 
 
 class Ensemble:
-    """Arrays with one entry for each frame of the walks that count.
+    """Arrays with one entry for each frame of the walks.
 
     `weights` add to 1. `blocks` and `walkers` number the stretches from which errors are
-    estimated. If no walker made a round trip, `crossed` is false and all count alike: the weights
-    then hold within each state, but not between the two.
+    estimated. If no walker made a round trip, `crossed` is false: the weights then hold within each
+    basin, but not between the two states.
     """
 
-    def __init__(self, walks: list[Walk], kt: float, enough: int = 1) -> None:
-        self.kt = kt
-        shares = walker_shares(
-            *([getattr(w, key) for w in walks] for key in ("weights", "z", "transitions"))
+    def __init__(self, walks: list[Walk], axes: Sequence[Axis], kt: float) -> None:
+        self.walks, self.axes, self.kt = walks, axes, kt
+        self.transitions = sum(walk.transitions for walk in walks)
+        self.round_trips = sum(walk.transitions // 2 for walk in walks)
+        self.crossed = self.round_trips > 0
+        self.z, self.labels, own = map(self._column, ("z", "labels", "weights"))
+        self.walkers = np.repeat(np.arange(len(walks)), [len(walk.z) for walk in walks])
+        self.blocks = number_rows(
+            self.walkers, np.concatenate([blocks_of(len(w.z), w.transitions) for w in walks])
         )
-        self.crossed = sum(w.transitions for w, s in zip(walks, shares, strict=True) if s) >= enough
-        if not self.crossed:
-            shares = np.array([len(walk.z) for walk in walks], float)
-        self.walks = [walk for walk, share in zip(walks, shares, strict=True) if share]
-        self.shares = shares[shares > 0] / shares.sum()
-        self.round_trips = sum(walk.transitions // 2 for walk in self.walks)
-
-    @cached_property
-    def weights(self) -> Array:
-        return np.concatenate(
-            [w.weights * s / len(w.z) for w, s in zip(self.walks, self.shares, strict=True)]
+        grid = make_grid(self._column("coordinates"), axes)
+        rough = pool_walks(grid.cells, self.walkers, own)
+        self.landscape = landscape = Landscape(grid, rough, self.labels)
+        basins = landscape.of_frames
+        self._passages = Passages(
+            basins, landscape.settled, own, self.walkers, self.blocks, np.bincount(basins, rough)
         )
+        self._populations = self._passages.solve()
+        logs = self._populations.logs - np.logaddexp.reduce(self._populations.logs)
+        scaled = own * self._passages.factors(logs)[self.walkers]
+        strata = number_rows(self.z // _Z_STEP, landscape.heights // _HEIGHT_STEP)
+        self.weights = np.exp(logs)[basins]
+        for inside in (basins == basin for basin in range(landscape.count)):
+            self.weights[inside] *= pool_walks(
+                strata[inside], self.walkers[inside], scaled[inside], _TRUST
+            )
 
-    @cached_property
-    def surface_weights(self) -> Array:
-        return pool_basins(self.weights, self.z, self.walkers)
-
-    @cached_property
-    def z(self) -> Array:
-        return np.concatenate([walk.z for walk in self.walks])
+    def _column(self, name: str) -> Array:
+        return np.concatenate([getattr(walk, name) for walk in self.walks])
 
     @cached_property
     def q(self) -> Array:
         return q_of_z(self.z)
 
     @cached_property
-    def walkers(self) -> Array:
-        return np.repeat(np.arange(len(self.walks)), [len(walk.z) for walk in self.walks])
+    def joined(self) -> Array:
+        """Which basins the walkers have both entered and left, on their way from and to a state."""
+        groups = self._passages.groups
+        return np.isin(groups, groups[self.landscape.homes])
 
     @cached_property
-    def blocks(self) -> Array:
-        own = np.concatenate([blocks_of(len(walk.z), walk.transitions) for walk in self.walks])
-        return np.unique(self.walkers * (own.max() + 1) + own, return_inverse=True)[1]
+    def owners(self) -> Array:
+        """For each basin, 0 if it is a part of A, 1 if of B, and `NEITHER` for an intermediate."""
+        return np.where(
+            self.joined, self.landscape.owners(self.weights, self._column("likeness")), NEITHER
+        )
 
-    @property
-    def least_error(self) -> float:
-        """The floor on the relative error of anything that rests on the ratio of the two states.
+    @cached_property
+    def shares(self) -> Array:
+        """(2, frames): how much each frame counts for A, and for B."""
+        return self.landscape.shares(self.weights, self.owners, self.q)
 
-        The blocks of a walk that seldom crossed can agree by chance.
+    @cached_property
+    def sides(self) -> Array:
+        """The chance that each frame was last in B, by which rates divide the whole ensemble."""
+        return np.where(self.shares.any(axis=0), self.shares[1], self.q)
+
+    @cached_property
+    def intermediates(self) -> Array:
+        """The basins of neither state that hold much of the weight, or of the walkers' time."""
+        basins, least = self.landscape.of_frames, (self.shares @ self.weights).min()
+        heavy = np.bincount(basins, self.weights) > 0.05 * least
+        return np.flatnonzero(
+            (self.owners == NEITHER) & (heavy | (np.bincount(basins) > 0.05 * len(basins)))
+        )
+
+    @cached_property
+    def notable(self) -> Array:
+        """The basins that matter to the answer: intermediates, and the main parts of each state."""
+        parts = np.array(
+            [np.bincount(self.landscape.of_frames, self.weights * s) for s in self.shares]
+        )
+        main = (parts > 0.03 * parts.sum(axis=1, keepdims=True)).any(axis=0)
+        return np.union1d(np.flatnonzero(main), self.intermediates)
+
+    @cached_property
+    def _without(self) -> tuple[Array, Array]:
+        """How the logarithms of the populations move when a block is left out, and when a walk is."""
+        passages, logs = self._passages, self._populations.logs
+        by_block, by_walk = (
+            np.array([passages.solve(groups != g, logs).logs - logs for g in np.unique(groups)])
+            for groups in (np.arange(passages.blocks), passages.walk_of)
+        )
+        return by_block, by_walk
+
+    def log_ratio(self, above: Array, below: Array) -> Estimate:
+        """ln(⟨above⟩/⟨below⟩), with an error that covers the basins' shapes and their populations.
+
+        The error comes from leaving out blocks. It grows if whole walks disagree by more than their
+        blocks explain, and is never below that of counting the passages as random events.
         """
-        return (2 * self.round_trips) ** -0.5 if self.round_trips else np.inf
+        means = self.weights @ above, self.weights @ below
+        if not min(means) > 0:
+            return Estimate(np.nan, np.nan)
+        passages, count = self._passages, self.landscape.count
+        terms = self.weights * (above / means[0] - below / means[1])
+        by_block = np.bincount(
+            self.blocks * count + self.landscape.of_frames, terms, passages.sums.size
+        )
+        by_block = by_block.reshape(-1, count)
+        pulls, walk_of = by_block.sum(axis=0), passages.walk_of
+        same_walk = walk_of[:, None] == np.arange(len(self.walks))
+        own_terms, own_sums = (same_walk.T @ each for each in (by_block, passages.sums))
+        expected = own_terms[walk_of] * passages.sums / np.maximum(own_sums[walk_of], 1e-300)
+        shape, blocks = (by_block - expected).sum(axis=1), np.bincount(walk_of)[walk_of]
+        without_block, without_walk = (shifts @ pulls for shifts in self._without)
+        jackknife = np.sqrt((blocks - 1) / blocks)
+        variance = np.sum((without_block * jackknife - shape / jackknife) ** 2)
+        # A walk that alone joins two basins cannot be left out.
+        sure = np.abs(without_walk) < 1
+        between = without_walk[sure] @ without_walk[sure] * (1 - 1 / len(sure))
+        counting = pulls @ self._populations.covariance @ pulls
+        error = np.sqrt(max(variance, between - variance, counting))
+        return Estimate(float(np.log(means[0] / means[1])), float(error))
 
     def delta_f(self) -> Estimate | None:
+        """F of the basin of B less that of A. There is none without a round trip."""
         if not self.crossed:
             return None
-        value, error = delta_f(self.q, self.weights, self.kt, self.blocks, self.walkers)
-        return Estimate(value, max(error, self.kt * self.least_error))
+        value, error = self.log_ratio(*self.shares)
+        return Estimate(self.kt * value, self.kt * error)
+
+    def delta_f_over_time(self, points: int = 30) -> Course:
+        """ΔF from the passages up to each of some times, which are summed over all the walkers."""
+        times = np.concatenate(
+            [
+                sum(w.time[-1] for w in self.walks if w.iteration < walk.iteration)
+                + sum(w.iteration == walk.iteration for w in self.walks) * walk.time
+                for walk in self.walks
+            ]
+        )
+        ends = np.zeros(self._passages.blocks)
+        np.maximum.at(ends, self.blocks, times)
+        final, logs = self.log_ratio(*self.shares), self._populations.logs
+        parts = np.array(
+            [np.bincount(self.landscape.of_frames, self.weights * s) for s in self.shares]
+        )
+        pulls = np.subtract(*(parts / parts.sum(axis=1, keepdims=True)))
+        untils, rows = np.linspace(0, ends.max(), points + 1)[1:], []
+        for until in untils:
+            found = self._passages.solve(ends <= until)
+            a, b = parts @ np.exp(found.logs - logs)
+            growth = (pulls @ found.covariance @ pulls) / (
+                pulls @ self._populations.covariance @ pulls
+            )
+            error = final.error * np.sqrt(growth)
+            known = error < 3 or until == untils[-1]
+            rows.append((np.log(a / b), error) if known else (np.nan, np.nan))
+        return Course(untils, *(self.kt * np.array(rows).T))
 
     def each(self, function: Callable[[Frames], Array], atoms: Array | None) -> Array:
         """`function` of all the frames, which are read a batch at a time."""
@@ -170,45 +202,31 @@ class Ensemble:
         ]
         return Frames.join(pieces)[order]
 
+    def labelled(self, state: int, most: int, atoms: Array) -> Frames | None:
+        """Frames that lie in a state, evenly spread over the walks."""
+        inside = np.flatnonzero(self.labels == state)
+        return self.frames(inside[:: 1 + len(inside) // most], atoms) if len(inside) else None
+
     def fill(self, data: Dataset, most: int, seed: int) -> Dataset:
         """Add about `most` frames to `data`, favouring those that K depends on.
 
         A frame kept with probability p has its weight divided by p, so K stays unbiased.
         """
-        rng = np.random.default_rng(seed)
-        for walk, share in zip(self.walks, self.shares, strict=True):
-            flux = walk.weights * dq_dz(walk.z) ** 2 + 1e-300
-            importance = (0.4 + 0.15 * walk.weights + 0.45 * flux / flux.mean()) / len(flux)
-            chance = (
-                np.ones(len(flux))
-                if len(self.z) <= most
-                else np.minimum(1.0, most * share * importance)
-            )
-            kept = rng.random(len(flux)) < chance
-            weights, held_out = (
-                (share * walk.weights / chance / len(flux))[kept],
-                held_out_blocks(len(flux))[kept],
-            )
-            at = 0
-            for frames in walk.pieces(data.descriptors.atoms, kept):
-                part = slice(at, at := at + len(frames))
-                data.add(frames.positions, weights[part], frames.boxes, held_out[part])
+        flux = self.weights * dq_dz(self.z) ** 2 + 1e-300
+        importance = 0.3 / len(flux) + 0.15 * self.weights + 0.55 * flux / flux.sum()
+        chance, scale = np.ones(len(flux)), float(most)
+        for _ in range(
+            6 * (len(flux) > most)
+        ):  # what the sure frames cannot use goes to the others
+            chance = np.minimum(1.0, scale * importance)
+            scale *= most / chance.sum()
+        kept = np.random.default_rng(seed).random(len(flux)) < chance
+        held_out = np.concatenate([held_out_blocks(len(walk.z)) for walk in self.walks])
+        numbers, weights = np.flatnonzero(kept), self.weights / chance
+        rough = self.landscape.rough_z(self.weights, self.walkers)
+        step = max(1, 4_000_000 // len(data.descriptors.atoms))
+        for part in np.split(numbers, np.arange(step, len(numbers), step)):
+            frames = self.frames(part, data.descriptors.atoms)
+            data.add(frames.positions, weights[part], frames.boxes, held_out[part], rough[part])
         data.balance()
         return data
-
-
-def for_training(walks: list[Walk], kt: float) -> Ensemble:
-    """Until there are enough transitions, even walkers that never crossed have much to teach."""
-    return Ensemble(walks, kt, _ENOUGH_TRANSITIONS)
-
-
-def for_estimates(walks: list[Walk], problem: Problem) -> Ensemble:
-    """The first biased iteration follows a mere classifier. It counts only if no other can."""
-    later = (
-        Ensemble([w for w in walks if w.iteration > 1], problem.kt)
-        if walks[-1].iteration > 1
-        else None
-    )
-    if later and later.crossed and problem.initial_network is None:
-        return later
-    return Ensemble(walks, problem.kt)

@@ -1,24 +1,36 @@
-"""From the unbiased runs to the labelled frames of the two states."""
+"""From the unbiased runs of a folder to its two states, and to the frames that carry their labels."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
+from ..descriptors import Descriptors
 from ..errors import CommittorError
 from ..inputs.problem import Problem
-from ..model import Network
-from ..storage.files import read_arrays, write_arrays
 from ..storage.folder import Stage
 from ..storage.trajectory import Frames
 from ..training import Dataset
-from .departures import FEWEST_FRAMES, StatesOverlap, find_cores
+from .features import Features
+from .states import (
+    FEWEST_FRAMES,
+    Bound,
+    Cloud,
+    States,
+    StatesOverlap,
+    find_states,
+    frames_before_leaving,
+    offsets,
+    with_regions,
+)
 
 log = logging.getLogger(__name__)
 
 _EXAMPLES = 20
+LABELS = 400  # for each state, from the unbiased runs and as many again from the biased ones
 _ADVICE = (
     "Check that the structure lies in a basin that lasts, shorten sampling.unbiased_time, or "
     "hold it with states.{0}.restraints"
@@ -29,143 +41,207 @@ class LeftState(CommittorError):
     """An unbiased run did not stay in its state long enough to describe it."""
 
 
+def _span(low: float, high: float) -> str:
+    if np.isfinite(high - low):
+        return f"from {low:.3g} to {high:.3g}"
+    return f"above {low:.3g}" if np.isfinite(low) else f"below {high:.3g}"
+
+
 @dataclass(frozen=True)
-class Cores:
-    """Descriptor values of the two cores, and a few of the frames, which set the input scales."""
+class Umpire:
+    """Says of frames of the whole system which state they have reached. It can be sent to workers."""
 
-    a: Array
-    b: Array
-    positions: Array
-    boxes: Array | None
-    stayed: dict[str, int]  # for each walker, the frames before it left its state
-    members: dict[str, Array]  # for each walker, the numbers of its frames in the core
+    features: Descriptors
+    states: States
 
-    def frames(self, state: str, stage: Stage, atoms: Array) -> Frames:
-        """The frames of one core, read from the unbiased trajectories."""
-        runs = (
-            (stage.read(name, atoms), core)
-            for name, core in self.members.items()
-            if name[0] == state
-        )
-        return Frames.join([frames[core] for frames, core in runs if frames])
-
-    def dataset(self, problem: Problem) -> Dataset:
-        return Dataset(
-            problem.descriptors, problem.masses, self.a, self.b, (self.positions, self.boxes)
-        )
-
-    def fill_unbiased(self, data: Dataset, stage: Stage) -> None:
-        """Add the unbiased frames, all of equal weight, up to where each run left its state."""
-        for name, left in self.stayed.items():
-            for frames in stage.frames(name, data.descriptors.atoms):
-                if kept := frames[: max(left, 0)]:
-                    data.add(kept.positions, np.ones(len(kept)), kept.boxes)
-                left -= len(frames)
-
-    def levels(self, network: Network) -> tuple[float, float]:
-        """The values of z beyond which a walker has arrived in A and in B."""
-        a, b = np.quantile(network(self.a), 0.75), np.quantile(network(self.b), 0.25)
-        return float(np.clip(a, -3.0, -0.5)), float(np.clip(b, 0.5, 3.0))
-
-    def save(self, path: Path) -> None:
-        arrays = {"a": self.a, "b": self.b, "positions": self.positions} | self.members
-        write_arrays(
-            path,
-            {"stayed": self.stayed},
-            arrays | ({} if self.boxes is None else {"boxes": self.boxes}),
-        )
-
-    @classmethod
-    def load(cls, path: Path) -> "Cores":
-        header, arrays = read_arrays(path)
-        members = {name: arrays[name] for name in header["stayed"]}
-        return cls(
-            arrays["a"],
-            arrays["b"],
-            arrays["positions"],
-            arrays.get("boxes"),
-            header["stayed"],
-            members,
-        )
+    def __call__(self, positions: Array, boxes: Array | None) -> Array:
+        return self.states.label(self.states.expand(self.features(positions, boxes)), True)
 
 
-def label_states(problem: Problem, stage: Stage) -> Cores:
-    descriptors, values, examples = problem.descriptors, {}, []
-    for name in stage.walkers():
-        pieces: list[Array] = []
-        for frames in stage.frames(name, descriptors.atoms):
-            if not pieces and name[1:] == "0":
-                examples.append(frames[np.arange(min(_EXAMPLES, len(frames)))])
-            pieces.append(descriptors.values(frames.positions, frames.boxes))
-        values[name] = np.concatenate(pieces)
-    both = Frames.join(examples)
-    data = Dataset(
-        descriptors, problem.masses, values["A0"], values["B0"], (both.positions, both.boxes)
-    )
-    scaled = {name: data.inputs(run) for name, run in values.items()}
-    try:
-        labels = find_cores(scaled, problem.settings.training.core_fraction)
-    except StatesOverlap as error:
-        raise _explain_overlap(
-            data.inputs(descriptors(problem.positions, problem.boxes)), scaled, error
-        ) from None
+class Labeller:
+    """Says of any frame whether it is in A, in B or in neither.
 
-    for name, (stayed, core) in ((name, (each.stayed, each.core)) for name, each in labels.items()):
-        total = len(values[name])
-        if stayed < total:
-            log.warning(
-                "The unbiased run %s left its state for the other after %d of %d frames. "
-                "Only the frames before that are used",
-                name,
-                stayed,
-                total,
+    It is a function of the problem and of the unbiased trajectories in `stage`, and is not stored.
+    """
+
+    def __init__(self, problem: Problem, stage: Stage) -> None:
+        self.problem, self.stage, self.features = problem, stage, Features(problem)
+        every = self.features.all
+        self.runs = {
+            name: np.concatenate(
+                [every.values(f.positions, f.boxes) for f in stage.frames(name, every.atoms)]
             )
-        elif total >= 200 and core.max(initial=0) < 0.6 * total:
-            log.warning(
-                "The unbiased run %s left its state for some other region after %d of %d frames. "
-                "Only frames near its start are labelled",
-                name,
-                core.max(initial=0),
-                total,
-            )
-    cores = {}
-    for state in "AB":
-        own = [name for name in values if name[0] == state]
-        cores[state] = np.concatenate([values[name][labels[name].core] for name in own])
-        if sum(labels[name].stayed for name in own) < FEWEST_FRAMES or not len(cores[state]):
-            raise LeftState(
-                f"the unbiased run in {state} left its state at once. {_ADVICE.format(state)}"
-            )
-        log.info(
-            "Chose the core of %s: %d of %d frames",
-            state,
-            len(cores[state]),
-            sum(len(values[n]) for n in own),
-        )
-    stayed_by_name = {name: each.stayed for name, each in labels.items()}
-    members = {name: each.core for name, each in labels.items()}
-    return Cores(cores["A"], cores["B"], both.positions, both.boxes, stayed_by_name, members)
+            for name in stage.walkers()
+        }
+        self.states, self._home = self._define(self.runs)
+        self._members = {
+            name: self.label(run) == "AB".index(name[0]) for name, run in self.runs.items()
+        }
+        for state, region in zip("AB", problem.regions(), strict=True):
+            if region and len(self.values(state)) < FEWEST_FRAMES:
+                raise LeftState(
+                    f"the unbiased run in {state} left its state at once: only "
+                    f"{len(self.values(state))} frames lie in states.{state}.region. Widen that. "
+                    + _ADVICE.format(state)
+                )
 
+    def _define(self, runs: dict[str, Array]) -> tuple[States, dict[str, Array]]:
+        features = self.features
+        regions = [
+            tuple(
+                Bound(column := features.variables[name], low, high, features.periods[column])
+                for name, (low, high) in region.items()
+            )
+            for region in self.problem.regions()
+        ]
+        found, fraction = None, self.problem.settings.training.core_fraction or 1.0
+        if not all(regions):
+            try:
+                found, home = find_states(runs, fraction, features.periods, features.independent)
+            except StatesOverlap as error:
+                raise self._explain(error) from None
+            if not any(regions):
+                return found, home
+        states = with_regions(runs, regions, features.periods, found)
+        labels = {name: states.label(states.expand(run)) for name, run in runs.items()}
+        return states, {name: labels[name] != "BA".index(name[0]) for name in runs}
 
-def _explain_overlap(starts: Array, runs: dict[str, Array], error: Exception) -> CommittorError:
-    """Either the two structures look alike, or one of them has fallen into the other's basin."""
-    early = [runs[name][: max(FEWEST_FRAMES, len(runs[name]) // 10)] for name in ("A0", "B0")]
-    middles = [np.median(frames, axis=0) for frames in early]
-    thermal = min(
-        np.median(np.linalg.norm(f - m, axis=1)) for f, m in zip(early, middles, strict=True)
-    )
-    if np.linalg.norm(starts[0] - starts[1]) < 2.5 * thermal:
-        return CommittorError(
-            f"the descriptors cannot tell the two states apart: {error}, and the two structures "
-            "differ by no more than thermal motion. Check that they lie in different basins, or "
-            "add descriptors that change between them"
+    def label(self, values: Array) -> Array:
+        return self.states.label(self.states.expand(values))
+
+    @cached_property
+    def _amides(self) -> list[Bound]:
+        """Bounds on the amides that stay on one side throughout the unbiased runs of both states."""
+        every, reach = np.concatenate(list(self.runs.values())), np.radians(130)
+        sides = (
+            Bound(c, every[0, c] - reach, every[0, c] + reach, 2 * np.pi)
+            for c in self.features.amides
         )
-    moved = [
-        np.linalg.norm(frames - start, axis=1).mean()
-        for frames, start in zip(early, starts, strict=True)
-    ]
-    state = "AB"[int(np.argmax(moved))]
-    return LeftState(
-        f"the unbiased run in {state} left its state at once, and fell into the other. "
-        + _ADVICE.format(state)
-    )
+        return [side for side in sides if side.holds(every).all()]
+
+    def astray(self, values: Array) -> Array:
+        """Which frames have turned over an amide that has no part in the transition."""
+        return ~np.all(
+            [np.ones(len(values), bool), *(b.holds(values) for b in self._amides)], axis=0
+        )
+
+    @property
+    def umpire(self) -> Umpire:
+        return Umpire(self.features.all, self.states)
+
+    def values(self, state: str) -> Array:
+        """The descriptors of the unbiased frames that lie in a state."""
+        own = [run[self._members[name]] for name, run in self.runs.items() if name[0] == state]
+        return np.concatenate(own)[:, : self.features.inputs]
+
+    def frames(self, state: str, atoms: Array) -> Frames:
+        """The same frames, read from their trajectories."""
+        runs = ((self.stage.read(name, atoms), name) for name in self.runs if name[0] == state)
+        return Frames.join([f[np.flatnonzero(self._members[name])] for f, name in runs if f])
+
+    def spread_of(self, variable: Descriptors) -> float:
+        """The thermal spread of a variable, in the state where it is narrower."""
+        frames = (self.frames(state, variable.atoms) for state in "AB")
+        period = np.array([variable.kinds[0].period])
+        clouds = (Cloud.of(variable.values(f.positions, f.boxes), period) for f in frames)
+        return float(min(cloud.spread[0] for cloud in clouds))
+
+    def is_settled(self) -> bool:
+        """Whether the states that two thirds of each run describe hold the last third too."""
+        try:
+            states, _ = self._define({n: run[: 2 * len(run) // 3] for n, run in self.runs.items()})
+        except CommittorError:
+            return True
+        late = {name: run[2 * len(run) // 3 :] for name, run in self.runs.items()}
+        return all(
+            np.mean(states.label(states.expand(run)) == "AB".index(name[0])) > 0.15
+            for name, run in late.items()
+            if self._home[name].all()
+        )
+
+    def dataset(
+        self, descriptors: Descriptors | None = None, more: Sequence[Frames | None] = (None, None)
+    ) -> Dataset:
+        """A dataset with the labelled frames in it. `more` adds further ones of A and of B."""
+        descriptors = descriptors or self.problem.descriptors
+        own = [self.frames(state, descriptors.atoms) for state in "AB"]
+        examples = Frames.join([frames[:_EXAMPLES] for frames in own])
+        labelled = []
+        for unbiased, biased in zip(own, more, strict=True):
+            frames = (
+                Frames.join([unbiased[:: 1 + len(unbiased) // LABELS], biased])
+                if biased
+                else unbiased
+            )
+            labelled.append(descriptors.values(frames.positions, frames.boxes))
+        a, b = labelled
+        return Dataset(descriptors, self.problem.masses, a, b, (examples.positions, examples.boxes))
+
+    @cached_property
+    def _stayed(self) -> dict[str, int]:
+        return {name: frames_before_leaving(home) for name, home in self._home.items()}
+
+    def fill_unbiased(self, data: Dataset) -> None:
+        """Add the unbiased frames that are still in their own basin, all of equal weight."""
+        for name, home in self._home.items():
+            frames = self.stage.read(name, data.descriptors.atoms)
+            if frames and (kept := frames[np.flatnonzero(home)]):
+                data.add(kept.positions, np.ones(len(kept)), kept.boxes)
+
+    def log(self) -> None:
+        for name, stayed in self._stayed.items():
+            if np.mean(self._home[name]) < 0.95:
+                log.warning(
+                    "The unbiased run %s left its state after %d of %d frames. "
+                    "Only its frames in that state are labelled",
+                    name,
+                    stayed,
+                    len(self.runs[name]),
+                )
+        for line in self.describe():
+            log.info("%s", line)
+
+    def describe(self) -> list[str]:
+        """What each state is, in words."""
+        features, lines = self.features, []
+        reduced = self.problem.settings.system.reduced
+        for state, bounds in zip("AB", self.states.bounds, strict=True):
+            parts = []
+            for bound in bounds:
+                if bound.defining and bound.column < len(features.names):
+                    unit = "" if reduced else features.all.units[bound.column]
+                    low, high = bound.low, bound.high
+                    if unit == "rad":
+                        ends = np.array([low, high])
+                        low, high = np.degrees(
+                            offsets(ends, 0.0, bound.period) if bound.period else ends
+                        )
+                    unit = {"rad": "°", "nm": " nm"}.get(unit, "")
+                    parts.append(f"{features.names[bound.column]} {_span(low, high)}{unit}")
+            what = (
+                "; ".join(parts) or "frames that resemble its unbiased run across many descriptors"
+            )
+            lines.append(f"State {state}: {what}.")
+        return lines
+
+    def _explain(self, error: Exception) -> CommittorError:
+        """Either the two structures look alike, or one of them has fallen into the other's basin."""
+        problem, inputs = self.problem, self.features.inputs
+        runs = [self.runs[name][:, :inputs] for name in ("A0", "B0")]
+        examples = (problem.positions, problem.boxes)
+        data = Dataset(problem.descriptors, problem.masses, runs[0], runs[1], examples)
+        starts = data.inputs(problem.descriptors(problem.positions, problem.boxes))
+        early = [data.inputs(run[: max(FEWEST_FRAMES, len(run) // 10)]) for run in runs]
+        thermal = min(np.median(np.linalg.norm(f - np.median(f, axis=0), axis=1)) for f in early)
+        if np.linalg.norm(starts[0] - starts[1]) < 2.5 * thermal:
+            return CommittorError(
+                f"the descriptors cannot tell the two states apart: {error}, and the two structures "
+                "differ by no more than thermal motion. Check that they lie in different basins, or "
+                "add descriptors that change between them"
+            )
+        moved = [np.linalg.norm(f - x, axis=1).mean() for f, x in zip(early, starts, strict=True)]
+        state = "AB"[int(np.argmax(moved))]
+        return LeftState(
+            f"the unbiased run in {state} left its state at once, and fell into the other. "
+            + _ADVICE.format(state)
+        )

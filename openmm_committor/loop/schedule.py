@@ -4,24 +4,19 @@ These are functions of the records and the settings alone, never of the clock, s
 decides as an unbroken one would.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from ..settings.root import Settings
+from .plan import Plan
+from .record import Record
 
-Record = dict[str, Any]
-
-_BARRIER_GROWTH = 1.3
-_TIME_GROWTH = 1.5
-_SOUND = 0.1  # a committor whose K changes by less is worth long walks
-_LONGEST_WHILE_LEARNING = 3  # times sampling.time
-
-
-@dataclass(frozen=True)
-class Plan:
-    steps: int  # for each walker
-    barrier: float | None
-    note: str = ""
+ENOUGH_TO_TRAIN = 10  # transitions
+BARRIER_GROWTH = 1.3
+_GROWTH_WHILE_LEARNING, _MOST_GROWTH = 1.5, 4.0
+_SOUND = 0.25  # a committor whose K changes by less is worth long walks
+_SPARE = 1.5  # steps allowed, over those that the wanted transitions should take
 
 
 @dataclass(frozen=True)
@@ -43,47 +38,70 @@ def _k_has_levelled(record: Record, tolerance: float) -> bool:
     return _k_change(record) <= tolerance + min(2 * noise, 3 * tolerance)
 
 
-def plan_next(records: list[Record], settings: Settings) -> Plan:
-    sampling, opes, goal = settings.sampling, settings.bias.opes, settings.convergence
+def _further(records: Sequence[Record], settings: Settings, switches: Sequence[str]) -> list[str]:
+    """The features that OPES is to drive beside z.
+
+    z varies little within a state, so the clearest switch helps it there. The others are needed
+    only for intermediates, since z has one value throughout each, however deep it is.
+    """
+    last, room = records[-1], settings.bias.opes.further or 0
+    slow, unsure = (
+        last.get("slow_motions", []),
+        last.get("intermediates") or not last["round_trips"],
+    )
+    return [*switches[: max(1, room - len(slow)) if unsure else 1], *slow][:room]
+
+
+def _transitions_wanted(records: Sequence[Record], settings: Settings) -> tuple[int, str]:
+    """As many as are lacking, but few beside those already made while the committor still changes."""
+    last, goal = records[-1], settings.convergence
+    have, error = 2 * last["round_trips"], last["delta_f"]["error"]
+    lacking, cause = 2 * goal.round_trips - have, f"There are only {have // 2} round trips"
+    for_error = have * (((error or 0) / (goal.delta_f_error or math.inf)) ** 2 - 1)
+    if for_error > max(lacking, 0):
+        lacking, cause = math.ceil(1.05 * for_error), "The error of ΔF is above its target"
+    most = 2 * have if _k_change(last) < _SOUND else have // 2
+    return max(ENOUGH_TO_TRAIN, have // 16, min(lacking, most)), cause if lacking > 0 else ""
+
+
+def plan_next(
+    records: Sequence[Record], settings: Settings, switches: Sequence[str] = ()
+) -> tuple[Plan, str]:
+    """The plan, and what to tell the user of it. `switches` name the features that define the states."""
+    sampling, opes, last = settings.sampling, settings.bias.opes, records[-1]
     least, most = settings.steps(sampling.time), settings.steps(sampling.max_time)
-    if len(records) < 2:
-        return Plan(least, opes.barrier)
-    last = records[-1]
-    steps, barrier, error = last["walker_steps"], last["barrier"], last["delta_f"]["error"]
-    stuck, growth, cap = last["transitions"] < 2, _TIME_GROWTH, most
-    while_learning = _LONGEST_WHILE_LEARNING * least
-    if stuck and barrier and opes.max_barrier:
-        barrier = min(opes.max_barrier, barrier * _BARRIER_GROWTH)
-    if stuck:
-        cause = "No walker crossed" if not last["transitions"] else "There was only one crossing"
-    elif last["transitions"] < goal.round_trips:
-        cause = f"There were only {last['transitions']} transitions"
-    elif error is None or error > (goal.delta_f_error or 0):
-        cause = "The error of ΔF is above its target"
-        if _k_change(last) >= _SOUND:
-            cap = max(steps, while_learning)
-        elif error and error > 1.5 * (goal.delta_f_error or 0):
-            growth = 2.0  # only frames are lacking
+    further = tuple(_further(records, settings, switches))
+    if not last["iteration"]:
+        return Plan(least, opes.barrier, further), ""
+    before, barrier, made = last["walker_steps"], last["barrier"], last["transitions"]
+    wanted, cause = _transitions_wanted(records, settings)
+    if stuck := made < 2:
+        cause = "There was only one crossing" if made else "No walker crossed"
+        steps = before * _GROWTH_WHILE_LEARNING
+        if barrier and opes.max_barrier:
+            barrier = min(opes.max_barrier, barrier * BARRIER_GROWTH)
     else:
-        return Plan(min(max(steps, least), while_learning), barrier)
+        most_growth = _MOST_GROWTH if _k_change(last) < _SOUND else _GROWTH_WHILE_LEARNING
+        steps = before * min(_SPARE * wanted / made, most_growth)
     interval = settings.steps(sampling.frame_interval)
-    longer = max(least, min(most, cap, int(steps * growth) // interval * interval))
+    steps = max(least, min(most, int(steps) // interval * interval))
     changes = []
-    if barrier != last["barrier"]:
+    if stuck and barrier != last["barrier"]:
         unit = "kT" if settings.system.reduced else "kJ/mol"
         changes.append(
             f"raising the barrier to {barrier:.3g} {unit} (limit {opes.max_barrier:.3g})"
         )
-    if longer > steps:
-        changes.append(f"lengthening each walker to {longer:,} steps (limit {most:,})")
+    if steps > before:
+        changes.append(f"allowing each walker up to {steps:,} steps")
     if stuck and not changes:
         changes.append(
             "the barrier and the length are at their limits, so trying the new committor"
         )
-    return Plan(longer, barrier, f"{cause}: {' and '.join(changes)}" if changes else "")
+    plan = Plan(steps, barrier, further, enough=wanted, expected=made * steps / before)
+    return plan, f"{cause}: {' and '.join(changes)}" if cause and changes else ""
 
 
-def judge(records: list[Record], settings: Settings) -> Verdict:
+def judge(records: Sequence[Record], settings: Settings) -> Verdict:
     goal, biased = settings.convergence, len(records) - 1
     if biased < 1:
         return Verdict(
@@ -106,6 +124,9 @@ def judge(records: list[Record], settings: Settings) -> Verdict:
         change = _k_change(last)
         amount = f"{change:.1%}" if change < 1 else "more than a factor of 2"
         missing.append(f"K on held-out frames still changed by {amount}")
+    driven = {name for record in records for name in record.get("further_variables", ())}
+    for name in sorted(set(_further(records, settings, ())) - driven):
+        missing.append(f"the slow motion {name} has not been sampled yet")
     if not missing and biased >= (goal.min_iterations or 1):
         reason = f"K has levelled off, there are {last['round_trips']} round trips, "
         reason += "and the error of ΔF is within its target"
@@ -113,7 +134,7 @@ def judge(records: list[Record], settings: Settings) -> Verdict:
     reason = (
         "; ".join(missing) or f"only {biased} of at least {goal.min_iterations} iterations have run"
     )
-    if biased < goal.max_iterations:
+    if biased < (goal.max_iterations or 0):
         return Verdict(False, False, reason, "Run the same command to go on.")
     advice = f"To go on, repeat the command with --set convergence.max_iterations={biased + 5}."
     if last["delta_f"]["value"] is None:

@@ -5,7 +5,8 @@ from typing import Any
 from ..inputs.problem import Problem
 from ..storage.files import write_json
 from ..storage.folder import RunFolder
-from .schedule import Record, judge
+from .record import Record
+from .schedule import judge
 
 
 def summarize(problem: Problem, records: list[Record]) -> dict[str, Any]:
@@ -19,6 +20,8 @@ def summarize(problem: Problem, records: list[Record]) -> dict[str, Any]:
         "advice": verdict.advice,
         "delta_f": {**delta_f, "unit": problem.energy_unit},
         "rates": {"a_to_b": nothing, "b_to_a": nothing, "note": "They have not been computed yet."},
+        "slow_motions": records[-1].get("slow_motions", []) if records else [],
+        "intermediates": records[-1].get("intermediates", 0) if records else 0,
         "k_unit": "reduced" if problem.settings.system.reduced else "1/(amu nm^2)",
         "seed": problem.settings.seed,
         "iterations": records,

@@ -1,12 +1,14 @@
 """Setting up the walkers of an iteration: where they start, with which seeds, under which bias."""
 
 import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from ..bias import Opes
+from ..arrays import Array
 from ..display import Display
 from ..inputs.problem import Problem
 from ..model import Committor
+from ..settings.root import Settings
 from ..simulation.engine import Job, seed_of
 from ..simulation.executors import Executor
 from ..simulation.platforms import Hardware
@@ -15,7 +17,15 @@ from ..simulation.walker import Parcel
 from ..storage.checkpoint import Checkpoint, WalkerState
 from ..storage.folder import RunFolder, Stage
 from ..storage.topology import topology_to_json
-from .schedule import Plan
+from .ensemble import Ensemble
+from .evidence import Evidence
+from .labelling import Labeller
+from .plan import Plan
+from .record import Record
+from .schedule import plan_next
+from .seeding import NARROWEST, opening
+from .states import NEITHER
+from .walks import progress_of
 
 _MINIMIZER_STEPS = 300
 
@@ -38,7 +48,7 @@ class Team:
         }
 
     def unbiased(self, attempt: int) -> Checkpoint:
-        """From the two structures: minimise, equilibrate, then collect frames."""
+        """From the two structures: minimise, equilibrate, then go on until the states are known."""
         problem, settings = self.problem, self.problem.settings
         equilibration = max(1, settings.steps(settings.system.equilibration))
         jobs = {
@@ -58,26 +68,93 @@ class Team:
                 problem.positions[side],
                 None if problem.boxes is None else problem.boxes[side],
             )
+        least, most = (
+            settings.steps(time)
+            for time in (settings.sampling.unbiased_time, settings.sampling.max_unbiased_time)
+        )
+        legs = sorted({equilibration + min(least * 2**n, most) for n in range(12)})
         return self._run(
-            0, jobs, starts, equilibration + settings.steps(settings.sampling.unbiased_time)
+            0, jobs, starts, legs, lambda stage, _: Labeller(problem, stage).is_settled()
         )
 
     def biased(
-        self, iteration: int, attempt: int, plan: Plan, committor: Committor, damping: float
+        self,
+        evidence: Evidence,
+        records: Sequence[Record],
+        attempt: int,
+        committor: Committor,
+        damping: float,
     ) -> Checkpoint:
-        """From the equilibrated structures, each with an empty OPES."""
-        job = self.problem.biased_job(self.hardware, committor, plan.barrier, damping)
-        empty = Opes(**job.opes).state() if job.opes else {}
-        settled, starts = Checkpoint.load(Stage(self.folder.stage(0)).checkpoint).walkers, {}
+        """Under `committor`, for as long as the transitions that they make are worth the steps."""
+        settings, iteration, labeller = self.problem.settings, len(records), evidence.labeller
+        stage = evidence.stage(iteration)
+
+        def job_for(plan: Plan) -> Job:
+            variables = [
+                *self.problem.opes_variables(),
+                *map(labeller.features.driver, plan.further),
+            ]
+            job = self.problem.biased_job(
+                self.hardware, committor, plan.barrier, damping, variables, plan.sigma, plan.epsilon
+            )
+            more = {"bias_factor": plan.bias_factor, "narrowest": NARROWEST * plan.seeded}
+            return replace(job, opes=job.opes and job.opes | more)
+
+        starts = {}
+        if stage.checkpoint.exists():
+            plan = (
+                Plan.load(stage.plan)
+                if stage.plan.exists()
+                else _of_format_1(stage, records, settings)
+            )
+        else:
+            slow = records[-1].get("slow_motions", [])
+            ensemble = evidence.ensemble(range(1, iteration), committor.network, slow)
+            plan, opes = opening(evidence, records, ensemble, job_for)
+            going_on = ensemble and settings.sampling.carry_over and not attempt
+            sound = _sound_walkers(ensemble, iteration - 1) if ensemble and going_on else set()
+            starts = self._starts(evidence, iteration, attempt, opes, sound)
+        plan.save(stage.plan)
+
+        def is_over(stage: Stage, steps: int) -> bool:
+            made, astray = progress_of(stage, labeller)
+            return astray or plan.is_over(steps, made)
+
+        least = settings.steps(settings.sampling.time)
+        legs = plan.legs(least, settings.steps(settings.sampling.frame_interval))
+        job = job_for(plan)
+        return self._run(iteration, {"A": job, "B": job}, starts, legs, is_over)
+
+    def _starts(
+        self,
+        evidence: Evidence,
+        iteration: int,
+        attempt: int,
+        opes: dict[str, Array],
+        sound: set[str],
+    ) -> dict[str, WalkerState]:
+        """The `sound` walkers go on from where they were, and the others from their own state."""
+        home, last = (
+            Checkpoint.load(evidence.stage(i).checkpoint).walkers for i in (0, iteration - 1)
+        )
+        starts = {}
         for name, seed in self._seeds(iteration, attempt).items():
-            positions = settled[name].settled_positions
+            positions, box = home[name].settled_positions, home[name].settled_box
+            if name in sound:
+                positions, box = last[name].positions, last[name].box
             assert positions is not None
-            starts[name] = WalkerState(seed, positions, settled[name].settled_box, opes=empty)
-        return self._run(iteration, {"A": job, "B": job}, starts, plan.steps)
+            starts[name] = WalkerState(seed, positions, box, opes=opes)
+        return starts
 
     def _run(
-        self, iteration: int, jobs: dict[str, Job], starts: dict[str, WalkerState], steps: int
+        self,
+        iteration: int,
+        jobs: dict[str, Job],
+        starts: dict[str, WalkerState],
+        legs: list[int],
+        is_over: Callable[[Stage, int], bool],
     ) -> Checkpoint:
+        """Run to each of `legs` in turn, until `is_over`. A resumed walk stops where it would have."""
         problem, settings = self.problem, self.problem.settings
         stage = Stage(
             self.folder.stage(iteration),
@@ -85,17 +162,57 @@ class Team:
             problem.stored_atoms,
         )
         checkpoint = stage.resume() or Checkpoint(starts)
-        checkpoint.planned_steps = steps = max(
-            steps, *(state.step for state in checkpoint.walkers.values())
-        )
+        names, reached = list(checkpoint.walkers), [s.step for s in checkpoint.walkers.values()]
+        legs = [leg for leg in legs if leg >= max(reached)] or [max(reached)]
+        checkpoint.planned_steps = legs[-1]
         opes = settings.bias.opes
-        share = opes.pace * opes.share_every if iteration and opes.share_every else None
-        pace = Pace(steps, settings.steps(settings.sampling.checkpoint_interval), share)
+        share = (
+            opes.pace * opes.share_every if iteration and opes.pace and opes.share_every else None
+        )
+        if share and not any(reached):
+            checkpoint.shared = checkpoint.walkers[names[0]].opes
         packed = {state: Parcel.of(job) for state, job in jobs.items()}
-        parcels = {name: packed[name[0]] for name in starts}
+        parcels = {name: packed[name[0]] for name in names}
         title = f"Iteration {iteration}: {'biased' if iteration else 'unbiased'} sampling"
-        done = sum(state.step for state in checkpoint.walkers.values())
-        with self.display.task(title, steps * len(starts), done) as progress:
-            return run_walkers(
-                stage, parcels, checkpoint, pace, jobs["A"].opes, self.executor, self.stop, progress
-            )
+        total = (legs[-1] if iteration else legs[0]) * len(names)
+        with self.display.task(title, total, min(sum(reached), total)) as progress:
+            for steps in legs:
+                pace = Pace(steps, settings.steps(settings.sampling.checkpoint_interval), share)
+                run_walkers(
+                    stage,
+                    parcels,
+                    checkpoint,
+                    pace,
+                    jobs["A"].opes,
+                    self.executor,
+                    self.stop,
+                    progress,
+                )
+                if steps == legs[-1] or is_over(stage, steps):
+                    break
+        return checkpoint
+
+
+def _sound_walkers(ensemble: Ensemble, iteration: int) -> set[str]:
+    """Those that are not lost, nor caught in a basin that none has left, nor in the other state."""
+    sound = set()
+    for number, walk in enumerate(ensemble.walks):
+        lately = set(walk.labels[3 * len(walk.labels) // 4 :]) - {NEITHER}
+        moving = "AB".index(walk.name[0]) in lately or (lately and walk.transitions > 2)
+        basins = ensemble.landscape.of_frames[
+            (ensemble.walkers == number) & ensemble.landscape.settled
+        ]
+        if (
+            walk.iteration == iteration
+            and moving
+            and not walk.astray
+            and ensemble.joined[basins[-1:]].all()
+        ):
+            sound.add(walk.name)
+    return sound
+
+
+def _of_format_1(stage: Stage, records: Sequence[Record], settings: Settings) -> Plan:
+    """The plan of an iteration that was begun before plans were stored."""
+    barrier = plan_next(records, settings)[0].barrier
+    return Plan(Checkpoint.load(stage.checkpoint).planned_steps, barrier)

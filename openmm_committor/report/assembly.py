@@ -96,7 +96,9 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
 
 def _update_summary(shooter: Shooter, request: Request, locked: bool) -> None:
     run, folder = shooter.run, shooter.run.folder
-    if not run.summary["iterations"] or not run.walks:
+    try:
+        run.ensemble  # noqa: B018
+    except CommittorError:  # there are no biased frames yet
         return
     before, pairs, budget = dict(run.summary), request.rate_shots, np.inf
     if pairs is None:
@@ -123,18 +125,12 @@ def standard_binding(run: Run) -> dict[str, Any]:
     if funnel is None:
         raise CommittorError("a binding free energy needs a `funnel`")
     area, h = cylinder_area(funnel.radius, funnel.stiffness, ensemble.kt), run.values("funnel_h")
-    value, error = binding_free_energy(
-        h,
-        ensemble.weights,
-        funnel.bound,
-        funnel.unbound,
-        area,
-        ensemble.kt,
-        ensemble.blocks,
-        ensemble.walkers,
+    ranges = funnel.bound, funnel.unbound
+    value = binding_free_energy(h, ensemble.weights, *ranges, area, ensemble.kt).value
+    error = (
+        ensemble.kt * ensemble.log_ratio(*((h > low) & (h < high) for low, high in ranges)).error
     )
     if not (ensemble.crossed and np.isfinite(value + error)):
         return {"value": None, "error": None, "hard_wall_value": None, "unit": unit}
-    error = max(error, ensemble.kt * ensemble.least_error)
     hard = value + ensemble.kt * np.log(area / (np.pi * funnel.radius**2))
     return {"value": value, "error": error, "hard_wall_value": hard, "unit": unit}

@@ -81,6 +81,8 @@ class Contents:
 
     def convergence(self, section: Section, replicas: Sequence[Run]) -> None:
         summary = self.run.summary
+        if summary["iterations"]:
+            section.notes += self.run.evidence.labeller.describe()
         keys = [
             "iteration",
             "k",
@@ -139,7 +141,7 @@ class Contents:
         for names in [*singles, *(self._pairs or [self._named[:2]])]:
             columns = [self._column(name) for name in names]
             surface, labels = (
-                self._surface(columns, ensemble.surface_weights, ensemble.kt),
+                self._surface(columns, ensemble.weights, ensemble.kt),
                 [c.label for c in columns],
             )
             if len(columns) == 1:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..analysis.free_energy import Estimate
 from ..analysis.rates import (
     Rates,
     ShootingTest,
@@ -19,6 +20,7 @@ from ..analysis.weights import draw
 from ..arrays import Array
 from ..display import Display
 from ..errors import CommittorError
+from ..loop.ensemble import Ensemble
 from ..model import dq_dz
 from ..simulation.engine import seed_of
 from ..simulation.executors import Executor
@@ -58,7 +60,7 @@ class Shooter:
             Volley(
                 parcel,
                 run.model,
-                run.levels,
+                run.evidence.labeller.umpire,
                 part.positions,
                 part.boxes,
                 pairs,
@@ -103,16 +105,15 @@ class Shooter:
             np.nan_to_num(ends, nan=0.5).T,
         )
         rates = reactive_flux_rates(
-            ensemble.q,
-            density,
-            ensemble.weights,
-            speeds,
-            forward,
-            backward,
-            ensemble.blocks,
-            ensemble.walkers,
+            ensemble.sides, density, ensemble.weights, speeds, forward, backward
         )
-        return rates, len(ends), float(np.isnan(ends).mean())
+        currents = speeds * (forward - backward)
+        noise = currents.std() / np.sqrt(len(currents)) / max(currents.mean(), 1e-300)
+        return (
+            _with_errors(rates, ensemble, density, noise),
+            len(ends),
+            float(np.isnan(ends).mean()),
+        )
 
     def test(self, frames: int, shots: int) -> ShootingTest:
         """Observed against predicted q, for frames of the transition state ensemble."""
@@ -130,6 +131,14 @@ class Shooter:
         )
 
 
+def _with_errors(rates: Rates, ensemble: Ensemble, flux: Array, noise: float = 0.0) -> Rates:
+    """The errors that the ensemble gives for a flux over each population, with a relative `noise`."""
+    errors = (ensemble.log_ratio(flux, side).error for side in (1 - ensemble.sides, ensemble.sides))
+    return Rates(
+        *(Estimate(k, k * np.hypot(e, noise)) for (k, _), e in zip(rates, errors, strict=True))
+    )
+
+
 def shooting_test(run: Run, frames: int = 40, shots: int = 50) -> ShootingTest:
     """Shoot from `frames` transition-state frames, `shots` times each, and compare with q."""
     return Shooter(run).test(frames, shots)
@@ -145,9 +154,7 @@ def describe_rates(shooter: Shooter, pairs: int, budget: float = np.inf) -> dict
 
     def entries(found: Rates | None) -> dict[str, Any]:
         known = [
-            (e.value, max(e.error, e.value * ensemble.least_error))
-            if e and np.isfinite(e.value)
-            else (None, None)
+            (e.value, e.error) if e and np.isfinite(e.value) else (None, None)
             for e in found or (None, None)
         ]
         unit = f"1/{problem.time_unit}"
@@ -168,14 +175,9 @@ def describe_rates(shooter: Shooter, pairs: int, budget: float = np.inf) -> dict
             problem.settings.system.friction or 0,
         )
         overdamped = overdamped_rates(
-            ensemble.q,
-            squares,
-            ensemble.weights,
-            problem.kt,
-            friction,
-            ensemble.blocks,
-            ensemble.walkers,
+            ensemble.sides, squares, ensemble.weights, problem.kt, friction
         )
+        overdamped = _with_errors(overdamped, ensemble, squares)
     else:
         notes.append(
             "The overdamped estimate does not apply: "

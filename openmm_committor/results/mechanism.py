@@ -13,7 +13,6 @@ from ..analysis.relevance import lasso_relevance, sensitivity
 from ..analysis.weights import draw
 from ..arrays import Array
 from ..errors import CommittorError
-from ..loop.labelling import Cores
 from ..storage.files import FORMAT, write_text
 from ..storage.topology import topology_to_json
 from ..storage.trajectory import cell_of, write_frames
@@ -36,9 +35,7 @@ class Mechanism:
         self._kolmogorov = run.kolmogorov_weights[self._frames]
         frames = ensemble.frames(self._frames, run.model.descriptors.atoms)
         self._values = run.model.descriptors.values(frames.positions, frames.boxes)
-        self._features = (
-            Cores.load(run.folder.cores).dataset(run.problem).inputs(self._values).astype(float)
-        )
+        self._features = run.evidence.labeller.dataset().inputs(self._values).astype(float)
         low, high = np.quantile(self._z, [0.005, 0.995])
         self.edges: Array = np.linspace(low, high, _BINS + 1)
 

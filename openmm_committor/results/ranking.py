@@ -7,14 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..descriptors import Descriptors
-from ..loop.labelling import Cores
 from ..settings.atoms import DescriptorSpec
 from ..settings.document import read_document
 from ..settings.input_files import Finder
 from ..settings.root import located, parse_section
-from ..storage.folder import Stage
-from ..storage.trajectory import Frames
-from ..training import Dataset, TrainingSettings, train
+from ..training import TrainingSettings, train
 from .reader import Run
 
 _SEPARATED = 0.01
@@ -33,15 +30,9 @@ def rank_descriptors(
     run: Run, sets: Mapping[str, Descriptors], frames: int = 20_000
 ) -> list[Ranked]:
     """Train each set afresh on the same frames. The best, with the lowest held-out K, comes first."""
-    ensemble, problem, stage, ranked = run.ensemble, run.problem, Stage(run.folder.stage(0)), []
-    cores = Cores.load(run.folder.cores)
+    ensemble, problem, ranked = run.ensemble, run.problem, []
     for name, descriptors in sets.items():
-        a, b = (cores.frames(state, stage, descriptors.atoms) for state in "AB")
-        values = [descriptors.values(state.positions, state.boxes) for state in (a, b)]
-        examples = Frames.join([a[:20], b[:20]])
-        data = Dataset(
-            descriptors, problem.masses, values[0], values[1], (examples.positions, examples.boxes)
-        )
+        data = run.evidence.labeller.dataset(descriptors)
         fit = train(ensemble.fill(data, frames, 0), TrainingSettings(), seed=problem.settings.seed)
         ranked.append(
             Ranked(

@@ -8,24 +8,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..analysis.free_energy import Course, Surface, delta_f_over_time, free_energy_surface
+from ..analysis.free_energy import Course, Surface, free_energy_surface
 from ..analysis.weights import kolmogorov_weights
 from ..arrays import Array
 from ..descriptors import Descriptors
 from ..errors import CommittorError
 from ..inputs.problem import Problem
-from ..loop.ensemble import Ensemble, Walk, for_estimates, read_walks
-from ..loop.labelling import Cores
+from ..loop.ensemble import Ensemble
+from ..loop.evidence import Evidence
 from ..loop.summary import summarize
-from ..model import Committor, Network, dq_dz, q_of_z
+from ..model import Committor, dq_dz, q_of_z
 from ..settings.atoms import DescriptorSpec
 from ..settings.document import parse
 from ..settings.fields import suggest
 from ..settings.input_files import Finder
 from ..settings.root import parse_section
 from ..simulation.molecules import make_whole
-from ..storage.files import read_arrays
-from ..storage.folder import RunFolder, Stage
+from ..storage.folder import RunFolder
 from ..training.metric import mobility_of, squared_gradient
 
 
@@ -42,6 +41,7 @@ class Run:
 
     def __init__(self, folder: RunFolder, problem: Problem) -> None:
         self.path, self.folder, self.problem = folder.path, folder, problem
+        self.evidence = Evidence(folder, problem)
         self.summary: dict[str, Any] = folder.read_summary() or summarize(problem, [])
 
     @cached_property
@@ -49,9 +49,7 @@ class Run:
         """The last committor to be trained."""
         if not self.summary["iterations"]:
             raise CommittorError(f"{self.path} holds no trained committor yet")
-        path = Stage(self.folder.stage(len(self.summary["iterations"]) - 1)).model
-        # Only the weights are read here. The descriptors have been through the check for code.
-        return Committor(self.problem.descriptors, Network.from_arrays(read_arrays(path)[1]))
+        return self.evidence.model(len(self.summary["iterations"]) - 1)
 
     def z(self, positions: ArrayLike, boxes: ArrayLike | None = None) -> Array:
         """(frames, atoms, 3) in nm -> (frames,).
@@ -81,21 +79,13 @@ class Run:
         return q_of_z(self.z(positions, boxes))
 
     @cached_property
-    def levels(self) -> tuple[float, float]:
-        network = self.model.network
-        return Cores.load(self.folder.cores).levels(network)
-
-    @cached_property
-    def walks(self) -> list[Walk]:
-        iterations = range(1, len(self.summary["iterations"]) + 1)  # with the one still running
-        return read_walks(self.folder, self.problem, iterations, self.model, self.levels)
-
-    @cached_property
     def ensemble(self) -> Ensemble:
         """The biased frames with their weights."""
-        if not self.walks:
+        iterations = range(1, len(self.summary["iterations"]) + 1)  # with the one still running
+        network, slow = self.model.network, self.summary.get("slow_motions", [])
+        if not (ensemble := self.evidence.ensemble(iterations, network, slow)):
             raise CommittorError(f"{self.path} holds no biased frames yet")
-        return for_estimates(self.walks, self.problem)
+        return ensemble
 
     @cached_property
     def squared_z_gradients(self) -> Array:
@@ -131,17 +121,7 @@ class Run:
             raise CommittorError(
                 f"no walker of {self.path} has made a round trip, so there is no ΔF"
             )
-        walkers, times = 2 * self.problem.settings.sampling.walkers, []
-        for walk in ensemble.walks:
-            earlier = sum(
-                other.time[-1] for other in self.walks if other.iteration < walk.iteration
-            )
-            times.append(earlier + walkers * walk.time)
-        time = np.concatenate(times)
-        course = delta_f_over_time(time, ensemble.q, ensemble.weights, ensemble.kt, ensemble.blocks)
-        shares = np.searchsorted(np.sort(time), course.time, "right") / len(time)
-        least = ensemble.kt * ensemble.least_error / np.sqrt(shares)
-        return course._replace(error=np.maximum(course.error, least))
+        return ensemble.delta_f_over_time()
 
     def variable(self, name: str | Descriptors) -> tuple[Descriptors, int]:
         problem = self.problem
@@ -176,6 +156,4 @@ class Run:
         """The free energy along one or more variables, with errors. `bins` is a count or the edges."""
         ensemble = self.ensemble
         values = np.column_stack([self.values(variable) for variable in variables])
-        return free_energy_surface(
-            values, ensemble.surface_weights, ensemble.kt, bins, ensemble.blocks
-        )
+        return free_energy_surface(values, ensemble.weights, ensemble.kt, bins, ensemble.blocks)

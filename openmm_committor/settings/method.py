@@ -25,15 +25,17 @@ from .fields import (
 class KolmogorovSettings(Section):
     strength: Annotated[Energy, NotNegative] | None = None
     gradient: Literal["descriptors", "coordinates"] = "descriptors"
-    epsilon: Annotated[Number, Positive] = 1e-7
-    delta: Annotated[Number, Field(ge=0, lt=0.5)] = 1e-7
+    epsilon: Annotated[Number, Positive] | None = None
+    delta: Annotated[Number, Field(ge=0, lt=0.5)] | None = None
 
 
 class OpesSettings(Section):
     variables: Annotated[tuple[str, ...], OneOrMany, Field(max_length=6)] = ("z",)
+    further: Annotated[Whole, Field(ge=0, le=5)] | None = None
     barrier: Energy | None = None
+    min_barrier: Energy | None = None
     max_barrier: Energy | None = None
-    pace: Count = 500
+    pace: Count | None = None
     sigma: Annotated[tuple[AnyQuantity, ...], OneOrMany] | None = None
     shared: bool = False
     share_every: Count | None = None
@@ -64,11 +66,13 @@ class BiasSettings(Section):
 class SamplingSettings(Section):
     walkers: Annotated[Count, Field(le=1000)] = 1
     unbiased_time: Duration | None = None
+    max_unbiased_time: Duration | None = None
     unbiased_interval: Duration | None = None
     time: Duration | None = None
     max_time: Duration | None = None
     frame_interval: Duration | None = None
     checkpoint_interval: Duration | None = None
+    carry_over: bool | None = None
     discard: Annotated[Number, Field(ge=0, le=0.9)] = 0.1
     store_atoms: Group = ("all",)
 
@@ -88,8 +92,8 @@ class TrainingSettings(Section):
     learning_rate_decay: Annotated[Number, Field(gt=0, le=1)] | None = None
     alpha: Annotated[Number, Positive] | None = None
     regularization: Annotated[Number, Positive] | None = None
-    core_fraction: Annotated[Number, Field(gt=0, le=1)] = 0.3
-    history: Count = 3
+    core_fraction: Annotated[Number, Field(gt=0, le=1)] | None = None
+    history: Count | None = None
     max_frames: Annotated[Whole, Field(ge=100)] | None = None
 
     @model_validator(mode="after")
@@ -111,4 +115,4 @@ class ConvergenceSettings(Section):
     k_tolerance: Annotated[Number, Positive] = 0.03
     round_trips: Count = 20
     min_iterations: Count | None = None
-    max_iterations: Count = 10
+    max_iterations: Count | None = None

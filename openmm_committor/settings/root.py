@@ -69,13 +69,21 @@ class Settings(Section):
                     cause = "a name is up to 40 letters, digits or _, and is not z or q"
                     raise fault(f"{section}.{name}", cause)
         opes, sampling, convergence = self.bias.opes, self.sampling, self.convergence
-        for key in ("barrier", "max_barrier"):
+        for key in ("barrier", "min_barrier", "max_barrier"):
             if (value := getattr(opes, key)) is not None and value <= self.system.kt:
                 kt = "1" if reduced else f"{self.system.kt:.3g} kJ/mol"
                 raise fault(f"bias.opes.{key}", f"the barrier must be above kT, which is {kt}")
         for low, high, key, other in (
             (opes.barrier, opes.max_barrier, "bias.opes.max_barrier", "barrier"),
+            (opes.min_barrier, opes.barrier, "bias.opes.barrier", "min_barrier"),
+            (opes.min_barrier, opes.max_barrier, "bias.opes.max_barrier", "min_barrier"),
             (sampling.time, sampling.max_time, "sampling.max_time", "time"),
+            (
+                sampling.unbiased_time,
+                sampling.max_unbiased_time,
+                "sampling.max_unbiased_time",
+                "unbiased_time",
+            ),
             (
                 convergence.min_iterations,
                 convergence.max_iterations,

@@ -1,5 +1,6 @@
 """Short unbiased trajectories, each followed until it reaches A or B."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from .engine import Engine
 from .walker import PROCESS_LOCK, Parcel
 
 _STRIDE = 20
+_LOOKS_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Volley:
 
     parcel: Parcel  # of an unbiased job
     committor: Committor
-    levels: tuple[float, float]
+    umpire: Callable[[Array, Array | None], Array]  # of frames and boxes: 0 in A, 1 in B, else -1
     positions: Array
     boxes: Array | None
     pairs: int
@@ -56,7 +58,8 @@ class _Range:
         self.engine, self.volley, self.steps = engine, volley, 0
         self.rng = np.random.default_rng(volley.seed)
         self.mobility = inverse_masses(engine.masses)[:, None]
-        self.here = np.empty((len(engine.masses), 3))
+        self.path = np.empty((_LOOKS_AT_ONCE, len(engine.masses), 3))
+        self.boxes = np.empty((_LOOKS_AT_ONCE, 3, 3)) if engine.periodic else None
         scratch = openmm.System()  # takes the force, since z is only to be read
         for mass in engine.masses:
             scratch.addParticle(mass)
@@ -101,15 +104,20 @@ class _Range:
         return np.array(constrained.value_in_unit_system(unit.md_unit_system))
 
     def _follow(self, start: Array, box: Array | None, velocities: Array) -> float:
-        engine, (in_a, in_b) = self.engine, self.volley.levels
+        engine = self.engine
         engine.place(start, box)
         engine.context.setVelocities(velocities)
-        for _ in range(0, self.volley.max_steps, _STRIDE):
-            engine.integrator.step(_STRIDE)
-            self.steps += _STRIDE
-            state = engine.context.getState(positions=True)
-            copy_vector(state, POSITIONS, self.here)
-            z = self.read(self.here, box_of(state) if engine.periodic else None).z
-            if not in_a < z < in_b:
-                return float(z > 0) if np.isfinite(z) else np.nan
+        for _ in range(0, self.volley.max_steps, _STRIDE * _LOOKS_AT_ONCE):
+            for look, positions in enumerate(self.path):
+                engine.integrator.step(_STRIDE)
+                state = engine.context.getState(positions=True)
+                copy_vector(state, POSITIONS, positions)
+                if self.boxes is not None:
+                    self.boxes[look] = box_of(state)
+            self.steps += _STRIDE * _LOOKS_AT_ONCE
+            if not np.isfinite(self.path[-1]).all():
+                break
+            labels = self.volley.umpire(self.path, self.boxes)
+            if len(reached := labels[labels >= 0]):
+                return float(reached[0])
         return np.nan

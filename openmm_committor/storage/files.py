@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import CommittorError
 
-FORMAT = 1
+FORMAT = 2
 UNFINISHED = ".unfinished"
 
 

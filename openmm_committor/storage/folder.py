@@ -43,6 +43,11 @@ class Stage:
         return self.path / "bias_model.npz"
 
     @property
+    def plan(self) -> Path:
+        """How a biased iteration was to be run. Format 1 has no such file."""
+        return self.path / "plan.json"
+
+    @property
     def checkpoint(self) -> Path:
         return self.path / "checkpoint.npz"
 
@@ -125,10 +130,6 @@ class RunFolder:
         return self.path / "summary.json"
 
     @property
-    def cores(self) -> Path:
-        return self.stage(0) / "cores.npz"
-
-    @property
     def log(self) -> Path:
         return self.path / "run.log"
 
@@ -140,7 +141,7 @@ class RunFolder:
     def read_summary(self) -> dict[str, Any] | None:
         return read_json(self.summary) if self.summary.exists() else None
 
-    def records(self) -> list[dict[str, Any]]:
+    def records(self) -> list[Any]:
         """What is known of each finished iteration."""
         return (self.read_summary() or {}).get("iterations", [])
 

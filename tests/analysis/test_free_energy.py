@@ -15,7 +15,6 @@ from openmm_committor.analysis import (
     reweight,
     solve_on_grid,
 )
-from openmm_committor.analysis.weights import pool_basins, walker_shares
 from openmm_committor.inputs.surface import surface_energy, surface_system
 
 
@@ -56,11 +55,9 @@ def test_walkers_that_disagree_widen_the_error():
     assert delta_f(q, weights, 1, blocks, walkers).error > 3 * delta_f(q, weights, 1, blocks).error
 
 
-def test_only_full_crossings_count_and_a_stuck_walker_has_no_say():
+def test_only_full_crossings_count():
     crossing, stuck = np.array([-3, 1, -1, 1, -3, 3, -1, 3, -3.0]), np.array([-3, 1.9, -3.0])
     assert (count_transitions(crossing), count_transitions(stuck)) == (2, 0)
-    shares = walker_shares([np.ones(9), np.ones(3)], [crossing, stuck], [2, 0])
-    assert shares[0] > 0 and shares[1] == 0
 
 
 def test_the_grid_solver_gives_the_closed_form_of_a_separable_surface():
@@ -102,19 +99,3 @@ def test_the_bundled_surfaces_have_their_known_answers(name, states, ranges, k, 
     exact = solve_on_grid(lambda points: surface_energy(system, points), *states, *ranges)
     assert exact.k == pytest.approx(k, rel=1e-3)
     assert exact.delta_f == pytest.approx(difference, abs=2e-3)
-
-
-@given(st.integers(0, 1000))
-def test_pooling_keeps_the_weight_of_each_basin_and_gains_effective_frames(seed):
-    rng = np.random.default_rng(seed)
-    z, walkers = rng.uniform(-5, 5, 600), np.repeat([0, 1, 2], 200)
-    z[walkers == 2] = -abs(z[walkers == 2])  # one walker never sees B
-    weights = np.exp(
-        rng.normal(size=600) * rng.uniform(0, 3, 3)[walkers] + 5 * rng.normal(size=3)[walkers]
-    )
-    pooled = pool_basins(weights, z, walkers)
-    np.testing.assert_array_equal(pooled[abs(z) <= 2], weights[abs(z) <= 2])
-    for basin in (z < -2, z > 2):
-        assert pooled[basin].sum() == pytest.approx(weights[basin].sum())
-        best = sum(effective_size(weights[basin & (walkers == n)]) for n in range(3))
-        assert effective_size(pooled[basin]) == pytest.approx(best)

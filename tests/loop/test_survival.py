@@ -198,7 +198,7 @@ def test_another_platform_resumes_from_the_portable_state(tmp_path, monkeypatch)
 
 
 def test_changed_settings_are_named_and_extensions_are_taken(tmp_path):
-    system, folder = unbroken(tmp_path, TINY)
+    system, folder = unbroken(tmp_path, merged(TINY, sampling={"max_time": "30000 steps"}))
     before = (folder / "setup.npz").read_bytes()
     with pytest.raises(
         CommittorError, match=r"bias.opes.barrier \(was 20.0, is now 15.0\); sampling.time .*; seed"
@@ -253,9 +253,7 @@ def test_walkers_that_share_a_bias_hold_the_kernels_of_all(tmp_path):
     assert list(walkers) == ["A0", "A1", "B0", "B1"]
     for state in walkers.values():
         np.testing.assert_array_equal(state.opes["table"], walkers["A0"].opes["table"])
-        assert state.opes["totals"][0] == 1 + 4 * (
-            20_000 // 500 - 9
-        )  # all deposits, after the warm-up
+        assert state.opes["totals"][0] == 1 + 4 * (20_000 // 200)
     assert len({state.positions.tobytes() for state in walkers.values()}) == 4
 
 

@@ -16,6 +16,7 @@ from openmm_committor.analysis import reweight
 from openmm_committor.display import verdict_lines
 from openmm_committor.loop import workflow
 from openmm_committor.simulation import walker
+from openmm_committor.storage.files import FORMAT
 from openmm_committor.training.trainer import STRONGEST
 
 pytestmark = pytest.mark.usefixtures("no_report")
@@ -29,7 +30,9 @@ def run(folder, settings=TINY, name="run", **options):
 
 def test_the_loop_finds_the_exact_committor_and_free_energy(well_run):
     exact, summary = well_solution(), well_run.summary
-    assert summary["converged"] and summary["format"] == 1 and summary["delta_f"]["unit"] == "kT"
+    assert (
+        summary["converged"] and summary["format"] == FORMAT and summary["delta_f"]["unit"] == "kT"
+    )
     assert exact.k_of(well_run.committor) == pytest.approx(exact.k, rel=0.02)
     assert abs(summary["delta_f"]["value"] - exact.delta_f) < 3 * summary["delta_f"]["error"]
     assert {"k", "transitions", "sampling_seconds", "training_seconds", "steps"} <= summary[
@@ -73,7 +76,7 @@ def test_every_stored_file_has_a_format_version(well_run):
         for p in (*well_run.path.glob("*.*"), *well_run.path.glob("iteration*/*"))
         if p.suffix not in ("", ".html")
     ]
-    assert len(files) > 15 and {readers[path.suffix](path) for path in files} == {1}
+    assert len(files) > 15 and {readers[path.suffix](path) for path in files} == {FORMAT}
 
 
 def test_the_settings_written_back_give_the_same_run_and_another_seed_does_not(tmp_path):
@@ -118,12 +121,12 @@ def test_an_unstable_model_gives_way_to_a_smoother_one(tmp_path, caplog, monkeyp
 
 
 def test_a_nan_ends_with_a_message_and_a_folder_that_resumes(tmp_path, monkeypatch):
-    def poisoned(engine, task, advance=walker._advance):
+    def poisoned(engine, task, send, advance=walker._advance):
         if engine.job.committor and task.state.step > 5000:
             task = replace(
                 task, state=replace(task.state, checkpoint=b"", positions=np.full((1, 3), np.nan))
             )
-        return advance(engine, task)
+        return advance(engine, task, send)
 
     with monkeypatch.context() as patch:
         patch.setattr(walker, "_advance", poisoned)
@@ -146,7 +149,7 @@ def test_an_escape_is_noticed_and_left_out_of_the_core(tmp_path, caplog):
     )
     result = run(tmp_path, shallow)
     assert "B0 left its state" in caplog.text
-    assert np.load(result.path / "iteration_00" / "cores.npz")["b"][:, 0].min() > 0.4
+    assert result.evidence.labeller.values("B")[:, 0].min() > 0.4
 
 
 def test_descriptors_that_miss_the_difference_are_explained(tmp_path):

@@ -35,7 +35,8 @@ def test_it_opens_with_the_same_committor_and_free_energy(folder):
     frames = Frames.load(folder / answers["trajectory"])[np.array(answers["frames"])]
     np.testing.assert_allclose(run.committor(frames.positions, frames.boxes), answers["q"], 1e-9)
     assert run.summary["delta_f"]["value"] == answers["delta_f"]
-    again = run.delta_f_over_time().value[-1]
+    last = len(run.summary["iterations"]) - 1  # whose frames alone the stored ΔF rests on
+    again = run.evidence.ensemble(range(last, last + 1), run.model.network, []).delta_f().value
     assert again == pytest.approx(answers["delta_f"], abs=answers["delta_f_error"])
 
 

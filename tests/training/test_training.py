@@ -17,7 +17,6 @@ from openmm_committor.descriptors import (
     TorchDescriptor,
     Torsions,
 )
-from openmm_committor.loop.departures import StatesOverlap, find_cores
 from openmm_committor.training import Dataset, TrainingSettings, measure_k, train, trainer
 from openmm_committor.training.loss import Loss, Strengths, flatten
 from openmm_committor.training.metric import DenseMetric, SparseMetric
@@ -46,7 +45,7 @@ def small_dataset(kinds, frames=30):
     x, weights = rng.normal(size=(frames, 6, 3)), rng.random(frames)
     values = descriptors(x)
     data = Dataset(descriptors, MASSES, values[:8], values[8:16], (x[:5], None), dtype=np.float64)
-    data.add(x, weights)
+    data.add(x, weights, guide=np.resize([-2.0, np.nan, 0.3, np.inf], frames))
     return data, x, weights
 
 
@@ -82,7 +81,9 @@ def test_the_gradients_of_the_losses_are_their_slopes(hidden):
     with ThreadPoolExecutor(1) as pool:
         loss, theta = Loss(data, network.sizes, pool), flatten(network)
         for f in (
-            lambda t: loss.variational(t, Strengths(0.3, 2.0, 0.01, 0.7)),
+            lambda t: loss.variational(
+                t, Strengths(0.3, 2.0, 0.01, 0.7, 0.2, 0.4, (-0.5, 0.8), 0.6)
+            ),
             lambda t: loss.classifier(t, 0.01),
         ):
             np.testing.assert_allclose(
@@ -155,22 +156,3 @@ def test_the_result_does_not_depend_on_the_number_of_threads(exact, monkeypatch)
             train(well_dataset(exact), TrainingSettings(steps=5)).committor.network.arrays()
         )
     np.testing.assert_equal(*networks)
-
-
-def cloud(center, frames, seed):
-    return np.array(center) + 0.1 * np.random.default_rng(seed).normal(size=(frames, 2))
-
-
-def test_the_core_leaves_out_intermediates_and_all_that_follows_an_escape():
-    a = np.concatenate([cloud([-1, 0], 600, 0), cloud([1, 0], 300, 1), cloud([-1, 0], 100, 2)])
-    b = np.concatenate([cloud([1, 0], 300, 3), cloud([0.2, 0.5], 600, 4), cloud([1, 0], 100, 5)])
-    labels = find_cores({"A0": a, "B0": b}, 0.5)
-    assert 590 <= labels["A0"].stayed <= 600 and labels["B0"].stayed == 1000
-    assert np.abs(a[labels["A0"].core] - [-1, 0]).max() < 0.2
-    assert np.abs(b[labels["B0"].core] - [1, 0]).max() < 0.2
-    assert len(labels["B0"].core) > 150
-
-
-def test_one_cloud_is_not_taken_for_two_states():
-    with pytest.raises(StatesOverlap):
-        find_cores({"A0": cloud([0, 0], 500, 0), "B0": cloud([0.02, 0], 500, 1)}, 0.5)

@@ -1,0 +1,151 @@
+"""The bias with which an iteration begins, from what the frames of the earlier ones say."""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array
+from ..bias import Opes
+from ..descriptors import Descriptors
+from ..simulation.engine import Job
+from ..storage.trajectory import Frames
+from ..training.metric import mobility_of, squared_gradient
+from .ensemble import Ensemble
+from .evidence import Evidence
+from .labelling import Labeller
+from .plan import Plan
+from .record import Record
+from .schedule import BARRIER_GROWTH, plan_next
+
+log = logging.getLogger(__name__)
+
+# Where z is flatter than this share of |∇z|² at the barrier, V_K stops pushing. Left to itself it
+# would drive walkers out of the bottoms of the basins, which is where the weight lies.
+_FLOOR = 0.3
+_WIDTH = 2.0  # a kernel's first width, in thermal spreads
+NARROWEST = 0.45  # of that width, in a seeded OPES: finer kernels only slow each step
+_Z_WIDTHS = (0.25, 0.5)
+_Z_BINS = 20
+_FOR_SLOW_MOTIONS = 10.0  # kT: the least OPES barrier while one is driven
+# With three variables or more, two kT of the barrier are left standing. Walkers cross as often, since
+# they stray less, and many more of their frames lie where the weight is.
+_TEMPERING, _LEAST_BIAS_FACTOR = 0.5, 4.0
+_HEADROOM = 4.0  # kT of OPES barrier, for what the cells of a landscape do not resolve
+_DEPOSITS_FOR_A_TRANSITION, _DEPOSITS = 4, (50, 1000)
+
+
+def opening(
+    evidence: Evidence,
+    records: Sequence[Record],
+    ensemble: Ensemble | None,
+    job_for: Callable[[Plan], Job],
+) -> tuple[Plan, dict[str, Array]]:
+    """The whole plan of the next iteration, and the state with which its OPES starts.
+
+    `ensemble` holds the earlier frames, read by the committor that is to bias it.
+    """
+    problem, labeller = evidence.problem, evidence.labeller
+    settings, features = problem.settings, labeller.features
+    switches = [features.names[c] for c in labeller.states.switches if features.variable(c)]
+    plan, note = plan_next(records, settings, switches)
+    if note:
+        log.warning("%s", note)
+    job, opes = job_for(plan), settings.bias.opes
+    assert job.committor is not None
+    slow = records[-1].get("slow_motions", [])
+    seed = _Seed(ensemble, job, problem.masses) if ensemble else None
+    if seed:
+        steepness = seed.steepness()
+    else:
+        frames = Frames.join([labeller.frames(s, job.committor.descriptors.atoms) for s in "AB"])
+        steepness = float(np.mean(_squared_slopes(job, problem.masses, frames)[1]))
+    plan = replace(plan, epsilon=_FLOOR * steepness + 1e-30)
+    if not job.opes:
+        return plan, {}
+    if plan.further:
+        log.info("OPES drives %s", "; ".join([*opes.variables, *plan.further]))
+    if settings.sampling.carry_over or plan.further:
+        given = problem.opes_arguments(None)["sigma"] or []
+        plan = replace(plan, sigma=(*given, *_widths(job, labeller)[len(given) :]))
+    if not (seed and settings.sampling.carry_over):
+        return plan, Opes(**job_for(plan).opes).state()
+    made = records[-1]["transitions"]
+    if made >= 2 and np.isfinite(needed := seed.barrier(job_for(plan))):
+        # More would only open the way to ground that has no part in the transition.
+        needed = min(needed, (plan.barrier or 0) * BARRIER_GROWTH)
+        needed = max(needed, _FOR_SLOW_MOTIONS * problem.kt * bool(set(slow) & set(plan.further)))
+        plan = replace(plan, barrier=float(np.clip(needed, opes.min_barrier, opes.max_barrier)))
+        factor = (_TEMPERING if len(job.variables) > 2 else 1) * (plan.barrier or 0) / problem.kt
+        plan = replace(plan, bias_factor=max(factor, _LEAST_BIAS_FACTOR))
+    plan = replace(plan, seeded=True)
+    return plan, seed.opes(job_for(plan)).state()
+
+
+def _widths(job: Job, labeller: Labeller) -> tuple[float, ...]:
+    """For each variable of OPES, a width that resolves the narrower of the two states."""
+    assert job.committor is not None
+    found = []
+    for variable in job.variables:
+        if isinstance(variable, Descriptors):
+            found.append(_WIDTH * labeller.spread_of(variable))
+        else:
+            spread = min(np.std(job.committor.network(labeller.values(state))) for state in "AB")
+            found.append(float(np.clip(_WIDTH * spread, *_Z_WIDTHS)))
+    coarser = 1.5 if len(found) > 2 else 1.0  # or there would be thousands of kernels
+    return tuple(coarser * width for width in found)
+
+
+def _squared_slopes(job: Job, masses: Array, frames: Frames) -> tuple[Array, Array]:
+    """z, and |∇z|² as V_K takes it, for frames of the committor's own atoms."""
+    committor = job.committor
+    assert committor is not None and job.kolmogorov is not None
+    values = committor.descriptors.values(frames.positions, frames.boxes)
+    if job.kolmogorov.gradient == "coordinates":
+        mobility = mobility_of(committor.descriptors, masses)
+        squares = squared_gradient(committor, mobility, frames.positions, frames.boxes)
+    else:
+        squares = np.square(committor.network.gradient(values)).sum(axis=1)
+    return committor.network(values), squares
+
+
+class _Seed:
+    """The earlier frames, measured by the committor and along the variables of a new `job`."""
+
+    def __init__(self, ensemble: Ensemble, job: Job, masses: Array) -> None:
+        assert job.committor is not None
+        self._ensemble, atoms = ensemble, job.committor.descriptors.atoms
+        self._squares = ensemble.each(lambda f: _squared_slopes(job, masses, f)[1], atoms)
+        self._columns = [
+            ensemble.values(v)[:, 0] if isinstance(v, Descriptors) else ensemble.z
+            for v in job.variables
+        ]
+
+    def steepness(self) -> float:
+        """The usual |∇z|² near q = 1/2."""
+        z = np.abs(self._ensemble.z)
+        return float(np.median(self._squares[z <= max(1.0, np.quantile(z, 0.02))]))
+
+    def _weights(self, job: Job) -> Array:
+        """Under the new V_K alone."""
+        assert job.kolmogorov is not None
+        v_k = job.kolmogorov.energy(self._ensemble.z, self._squares)
+        return self._ensemble.weights * np.exp((v_k.min() - v_k) / self._ensemble.kt)
+
+    def barrier(self, job: Job) -> float:
+        """What V_K leaves for OPES to fill between A and B. It is infinite until they are joined."""
+        ensemble, weights = self._ensemble, self._weights(job)
+        height = ensemble.landscape.barrier(weights, ensemble.notable)
+        if "z" in job.variables and np.isfinite(height):
+            ends = [np.median(ensemble.z[ensemble.labels == state]) for state in (0, 1)]
+            along = np.histogram(ensemble.z, _Z_BINS, (min(ends), max(ends)), weights=weights)[0]
+            height = max(height, np.ptp(np.log(along[along > 0])))
+        return (height + _HEADROOM) * self._ensemble.kt
+
+    def opes(self, job: Job) -> Opes:
+        """The fewer transitions lie behind the seed, the sooner new kernels outweigh it."""
+        opes = Opes(**job.opes)
+        deposits = np.clip(_DEPOSITS_FOR_A_TRANSITION * self._ensemble.transitions, *_DEPOSITS)
+        opes.seed(np.column_stack(self._columns), self._weights(job), int(deposits))
+        return opes

@@ -1,0 +1,76 @@
+"""Finding a motion that is slower than the walkers' passages, and that the bias does not drive.
+
+Such a motion, a side chain's turn for one, leaves each walk with its own answer. It shows as a
+feature that has more than one well, and that remembers its value across a whole transition.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from ..analysis.basins import number_rows
+from ..analysis.pooling import pool_walks
+from ..arrays import Array
+from .ensemble import Ensemble
+from .labelling import Labeller
+from .landscape import make_grid
+from .states import Axis
+
+_MEMORY = 0.25  # the autocorrelation, after the time of one transition, that makes a motion slow
+_LEAST_SHARE = 0.01  # of a second well, in some state or at the barrier
+_LEAST_TIME = (
+    0.03  # or of the frames, since a walker that is caught there spoils the others' answer
+)
+_MOST_FRAMES = 40_000
+_MOST_CANDIDATES = 300
+
+
+def axis_of(labeller: Labeller, column: int) -> Axis:
+    spread, period = labeller.states.spreads[column], labeller.features.periods[column]
+    return Axis(column, 12 * spread, period)
+
+
+def _memory(values: Array, strata: Array, walks: Array, lag: int) -> float:
+    """The autocorrelation of (frames, components), beyond what the stratum of a frame explains."""
+    sizes = np.bincount(strata)
+    rest = np.column_stack([x - (np.bincount(strata, x) / sizes)[strata] for x in values.T])
+    same = walks[lag:] == walks[:-lag]
+    return float(np.mean(rest[lag:][same] * rest[:-lag][same]) / (np.mean(rest**2) + 1e-300))
+
+
+def find_slow_motion(ensemble: Ensemble, labeller: Labeller, known: Collection[int]) -> int | None:
+    """The column of the slowest such feature, other than the `known` ones and the switches."""
+    features, passed = labeller.features, {*known, *labeller.states.switches}
+    candidates = [int(c) for c in features.independent[-_MOST_CANDIDATES:] if c not in passed]
+    if not candidates:
+        return None
+    stride = 1 + len(ensemble.z) // _MOST_FRAMES
+    chosen = np.arange(0, len(ensemble.z), stride)
+    frames = ensemble.frames(chosen, features.all.atoms)
+    values = features.all.values(frames.positions, frames.boxes)
+    walks, basins = ensemble.walkers[chosen], ensemble.landscape.of_frames[chosen]
+    strata = number_rows(basins, np.clip(ensemble.z[chosen], -3, 3) // 1)
+    lag = len(chosen) // max(ensemble.transitions, 1)
+    lag = int(np.clip(lag, 1, np.bincount(walks).max() // 4))
+
+    def memory(column: int) -> float:
+        x = values[:, [column]]
+        x = np.hstack([np.cos(x), np.sin(x)]) if features.periods[column] else x
+        return _memory(x, strata, walks, lag)
+
+    # Each state counts alike, and so does the barrier.
+    weights = ensemble.weights[chosen]
+    parts = [*ensemble.shares[:, chosen], np.abs(ensemble.q[chosen] - 0.5) < 0.4]
+    weights = np.sum([weights * p / total for p in parts if (total := weights @ p) > 0], axis=0)
+    memories = {column: memory(column) for column in candidates}
+    for column in sorted(memories, key=lambda c: -memories[c]):
+        if memories[column] < _MEMORY:
+            break
+        grid = make_grid(values[:, [column]], [axis_of(labeller, column)])
+        wells = grid.basins(grid.free_energy(pool_walks(grid.cells, walks, weights)))[grid.cells]
+        real = (np.bincount(wells, weights) > _LEAST_SHARE) | (
+            np.bincount(wells) > _LEAST_TIME * len(wells)
+        )
+        if np.count_nonzero(real) > 1 and features.variable(column):
+            return column
+    return None

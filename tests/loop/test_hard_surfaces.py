@@ -1,0 +1,65 @@
+"""The loop on the kinds of landscape that molecules have, against quadrature."""
+
+import numpy as np
+import pytest
+from helpers import write_yaml
+
+import openmm_committor
+from openmm_committor import Frames
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+X, Y = np.meshgrid(np.linspace(-1.6, 1.6, 400), np.linspace(-1.6, 1.8, 300))
+
+
+def run_on(tmp_path, potential, y=0.0):
+    settings = {
+        "system": {"potential": potential},
+        "states": {"A": {"position": [-1, y]}, "B": {"position": [1, y]}},
+        "sampling": {"unbiased_time": "20000 steps", "frame_interval": "100 steps"},
+        "training": {"hidden": [10, 10], "steps": 30},
+        "convergence": {"delta_f_error": 0.25, "k_tolerance": 0.5, "round_trips": 15},
+    }
+    return openmm_committor.run(
+        write_yaml(tmp_path / "in.yaml", settings), tmp_path / "run", quiet=True
+    )
+
+
+def assert_free_energy(run, potential, edge):
+    """The basins of A and B lie beyond x = ∓edge."""
+    weights = np.exp(-eval(potential.replace("^", "**"), {"x": X, "y": Y, "exp": np.exp}))
+    exact, ours = np.log(weights[-edge > X].sum() / weights[edge < X].sum()), run.summary["delta_f"]
+    assert run.summary["converged"] and abs(ours["value"] - exact) < 3 * ours["error"]
+
+
+def test_z_leads_to_the_bottom_of_both_basins_under_a_barrier_of_40_kt(tmp_path):
+    potential = "39*(x^2-1)^2 + 1.5*x + 15*(y - 0.6*(1-x^2))^2"
+    run = run_on(tmp_path, potential)
+    assert_free_energy(run, potential, 0.0)
+    path = np.linspace(-1, 1, 21)
+    assert (
+        np.diff(run.z(np.column_stack([path, 0.6 * (1 - path**2), 0 * path])[:, None])).min() > 0.02
+    )
+    last = run.summary["iterations"][-1]
+    walks = [
+        Frames.load(p).positions[:, 0, 0]
+        for p in run.path.glob(f"iteration_{last['iteration']:02}/*.h5")
+    ]
+    passages = sum(np.count_nonzero(np.diff(np.sign(x[abs(x) > 0.85]))) for x in walks)
+    assert 0.5 * passages < last["transitions"] <= passages
+
+
+def test_an_intermediate_deeper_than_b_counts_for_neither_state(tmp_path):
+    potential = "16*(x^2-1)^2 + 2*x + 8*y^2 - 17*exp(-x^2/0.08)"
+    run = run_on(tmp_path, potential)
+    assert run.summary["iterations"][-1]["intermediates"] == 1
+    assert_free_energy(run, potential, 0.45)
+
+
+def test_a_slow_motion_across_the_path_is_found_named_and_sampled(tmp_path):
+    potential = "12*(x^2-1)^2 + 26*(y^2-0.49)^2 - 1.5*x*y"
+    run = run_on(tmp_path, potential, y=-0.7)
+    assert run.summary["slow_motions"] == ["y"]
+    assert run.summary["iterations"][-1]["further_variables"] == ["x", "y"]
+    assert "slow motion that z does not drive: y" in (run.path / "run.log").read_text("utf-8")
+    assert_free_energy(run, potential, 0.0)
