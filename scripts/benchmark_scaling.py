@@ -27,8 +27,8 @@ def sample(folder, system, steps, workers):
     """The seconds of biased sampling, and the peak memory in MB as it ends."""
     original = workflow.Workflow._sample
 
-    def watched(self, iteration, plan):
-        checkpoint = original(self, iteration, plan)
+    def watched(self, iteration):
+        checkpoint = original(self, iteration)
         if iteration:
             raise SystemExit((checkpoint.seconds, peak()))
         return checkpoint

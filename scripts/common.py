@@ -2,15 +2,19 @@
 
 import argparse
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 import openmm_committor
-from openmm_committor import Committor, Network
+from openmm_committor import Committor, Frames, Network, Opes
 from openmm_committor.analysis import solve_on_grid
 from openmm_committor.inputs.surface import read_potential, surface_energy, surface_system
 from openmm_committor.settings.root import load_source
+from openmm_committor.simulation.platforms import choose_hardware
+from openmm_committor.simulation.timing import settle
+from openmm_committor.simulation.walker import Parcel, Task, advance
 
 SCRIPTS = Path(__file__).resolve().parent
 GRIDS = {"muller": ((-1.4, 1.1), (-0.25, 2.0)), "double_path": ((-2, 2), (-1.6, 1.6))}
@@ -27,14 +31,14 @@ def system_file(name):
     return own if own.exists() else f"{name}.yaml"
 
 
-def finished_run(arguments, name, seed=1, overrides=(), tag="", **options):
+def finished_run(arguments, name, seed=1, overrides=(), tag="", system=None, **options):
     """A run with default settings, made now unless the results folder has it."""
     folder = arguments.results / f"{name}{tag}_{seed}"
     if (folder / "report.html").exists():
         return openmm_committor.load(folder)
     overrides = [f"seed={seed}", *overrides]
     return openmm_committor.run(
-        system_file(name), folder, overrides=overrides, quiet=True, **options
+        system or system_file(name), folder, overrides=overrides, quiet=True, **options
     )
 
 
@@ -77,3 +81,24 @@ def published_model(name, descriptors):
 def rms_after_shift(ours, reference):
     """Free energies are known only up to a constant."""
     return float(np.std(ours - reference))
+
+
+def opes_frames(problem, steps, path):
+    """One walk under OPES on the variables of `problem`, with no committor, less its first tenth."""
+    if not path.exists():
+        hardware = choose_hardware(problem.settings.platform, len(problem.masses), True)
+        plain = problem.plain_job(hardware)
+        job = replace(
+            plain,
+            opes=problem.opes_arguments(problem.settings.bias.opes.barrier),
+            variables=problem.opes_variables(),
+            interval=problem.settings.steps(problem.settings.sampling.frame_interval),
+        )
+        state = settle(
+            plain, problem.positions[0], None if problem.boxes is None else problem.boxes[0]
+        )
+        state = replace(state, opes=Opes(**job.opes).state())
+        frames = advance(Task(Parcel.of(job), state, steps, np.inf))[1]
+        frames.save(path, problem.topology)
+    frames = Frames.load(path)
+    return frames[len(frames) // 10 :]

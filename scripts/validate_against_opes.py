@@ -3,18 +3,12 @@
 valine: the reference biases φ and χ1. ion_pair: it biases the distance alone.
 """
 
-from dataclasses import replace
-
 import numpy as np
-from common import finished_run, parser, rms_after_shift
+from common import finished_run, opes_frames, parser, rms_after_shift
 
-from openmm_committor import Frames, Opes
 from openmm_committor.analysis import delta_f, free_energy_surface, reweight
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.settings.root import load_source
-from openmm_committor.simulation.platforms import choose_hardware
-from openmm_committor.simulation.timing import settle
-from openmm_committor.simulation.walker import Parcel, Task, advance
 
 VALINE = [
     "variables.phi={type: torsions, atoms: [[4, 6, 8, resname VAL and name C]]}",
@@ -32,28 +26,6 @@ CASES = {
 }
 
 
-def reference_frames(problem, nanoseconds, path):
-    if not path.exists():
-        hardware = choose_hardware(problem.settings.platform, len(problem.masses), True)
-        plain = problem.plain_job(hardware)
-        job = replace(
-            plain,
-            opes=problem.opes_arguments(problem.settings.bias.opes.barrier),
-            variables=problem.opes_variables(),
-            interval=problem.settings.steps(problem.settings.sampling.frame_interval),
-        )
-        state = settle(
-            plain, problem.positions[0], None if problem.boxes is None else problem.boxes[0]
-        )
-        state = replace(state, opes=Opes(**job.opes).state())
-        frames = advance(
-            Task(Parcel.of(job), state, round(1000 * nanoseconds / job.timestep), np.inf)
-        )[1]
-        frames.save(path, problem.topology)
-    frames = Frames.load(path)
-    return frames[len(frames) // 10 :]
-
-
 def main():
     options = parser(__doc__)
     options.add_argument("name", choices=CASES)
@@ -61,9 +33,8 @@ def main():
     arguments = options.parse_args()
     overrides, name, edges, nanoseconds = CASES[arguments.name]
     problem = prepare(load_source(f"{arguments.name}.yaml", overrides))
-    frames = reference_frames(
-        problem, arguments.ns or nanoseconds, arguments.results / f"{arguments.name}_reference.h5"
-    )
+    steps = problem.settings.steps(1000 * (arguments.ns or nanoseconds))
+    frames = opes_frames(problem, steps, arguments.results / f"{arguments.name}_reference.h5")
     variable, weights, kt = problem.variables[name], reweight(frames.v_opes, problem.kt), problem.kt
     theirs = free_energy_surface(variable(frames.positions, frames.boxes), weights, kt, [edges])
 

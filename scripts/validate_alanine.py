@@ -15,7 +15,6 @@ from common import (
     rms_after_shift,
 )
 
-from openmm_committor import Committor, Network
 from openmm_committor.analysis import compare_with_shots
 from openmm_committor.analysis.weights import draw
 from openmm_committor.descriptors import Descriptors, Torsions
@@ -37,26 +36,34 @@ def k_on(run, committor):
     return run.ensemble.weights @ run.ensemble.each(squares, committor.descriptors.atoms)
 
 
+PHI = Descriptors([Torsions([(4, 6, 8, 14)], as_angle=True)])
+
+
+def by_phi(positions, boxes):
+    phi = np.degrees(PHI(positions)[:, 0])
+    return np.where(phi < -70, 0, np.where(phi > 55, 1, -1))
+
+
 def shots_from(run, frames, shots):
     """Transition-state frames of `run`, and how many shots from each reach φ = 55° before -70°."""
     in_transition = run.weights_near_barrier()
     positions = run.ensemble.frames(draw(in_transition, frames, distinct=True)).positions
-    phi = Committor(
-        Descriptors([Torsions([(4, 6, 8, 14)], as_angle=True)]), Network([([[1.0]], [0.0])])
-    )
     parcel = Parcel.of(run.problem.plain_job(Hardware("Reference", "compiled")))
-    levels = np.radians(-70), np.radians(55)
     ends = shoot(
-        Volley(parcel, phi, levels, positions, None, shots // 2, 50_000, 1, opposed=False)
+        Volley(parcel, run.model, by_phi, positions, None, shots // 2, 50_000, 1, False)
     ).ends
     return positions, np.nansum(ends, axis=(1, 2)), np.isfinite(ends).sum(axis=(1, 2))
 
 
 def with_and_without_v_k(arguments, run, as_in_paper=True):
     """Two runs under the committor of `run`, with the same length and the same OPES barrier."""
-    both, tag = ["sampling.time=2 ns"], ""
+    both, tag = ["sampling.time=2 ns", "bias.opes.variables=[z]"], ""
     if as_in_paper:
-        both += ["bias.opes.barrier=30 kJ/mol", "bias.kolmogorov.strength=2 kJ/mol"]
+        both += [
+            "bias.opes.barrier=30 kJ/mol",
+            "bias.kolmogorov.strength=2 kJ/mol",
+            "bias.kolmogorov.epsilon=1e-7",
+        ]
         tag = "_paper"
     alone = [*both, "bias.kolmogorov.strength=0"]
     return {
@@ -86,7 +93,10 @@ def main():
     published = published_model("alanine", runs[0].model.descriptors)
     # One more run supplies the frames for shots, so that they are new to every model.
     outside = with_and_without_v_k(arguments, runs[0], as_in_paper=False)
-    positions, reached, fired = shots_from(outside["OPES + V_K"], arguments.frames, arguments.shots)
+    path = arguments.results / f"alanine_shots_{arguments.frames}_{arguments.shots}.npz"
+    if not path.exists():
+        np.savez(path, *shots_from(outside["OPES + V_K"], arguments.frames, arguments.shots))
+    positions, reached, fired = np.load(path).values()
     ratios, errors = [], []
     for seed, (run, other) in enumerate(zip(runs, [*runs[1:], runs[0]], strict=True), 1):
         profile = run.free_energy("phi", bins=[np.linspace(-np.pi, np.pi, 37)]).free_energy

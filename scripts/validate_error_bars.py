@@ -4,7 +4,6 @@ import numpy as np
 from common import exact_solution, finished_run, parser
 
 SHORT = [
-    "sampling.time=200000 steps",
     "convergence.delta_f_error=0.2",
     "training.steps=25",
     "training.hidden=[16, 16]",
@@ -13,7 +12,7 @@ SHORT = [
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--system", default="double_path")
+    options.add_argument("--system", default="high_barrier")
     options.add_argument("--seeds", type=int, default=20)
     arguments = options.parse_args()
     exact, pulls = exact_solution(arguments.system).delta_f, []
