@@ -72,7 +72,8 @@ class Passages:
 
     The arrays have an entry for each frame. `settled` marks those at the bottom of their basin,
     and only a move from one bottom to another is a passage. `blocks` number stretches of the
-    walks. `guess` holds the populations to fall back on.
+    walks. `guess` holds the populations to fall back on. `credit` is how much a
+    passage of each walk counts, if not fully.
     """
 
     def __init__(
@@ -83,6 +84,7 @@ class Passages:
         walks: Array,
         blocks: Array,
         guess: Array,
+        credit: Array | None = None,
     ) -> None:
         count, self.blocks = len(guess), int(blocks.max()) + 1
         self._guess = np.log(np.maximum(guess, 1e-300))
@@ -104,7 +106,7 @@ class Passages:
         noise = sum(1 / sizes[self._walk * count + end] for end in (self._low, self._high))
         at_bottom = np.bincount(walks[at] * count + basins[at], minlength=len(sizes))
         self._sizes = np.minimum(sizes, at_bottom).reshape(-1, count)
-        self._trust = 1 / (1 + seen * noise / 4)
+        self._trust = (1.0 if credit is None else credit[self._walk]) / (1 + seen * noise / 4)
         ways = coo_array((np.ones(len(left)), (left, reached)), (count, count))
         #: Basins have the same number here if passages lead from each of them to every other.
         self.groups: Array = csgraph.connected_components(ways, connection="strong")[1]

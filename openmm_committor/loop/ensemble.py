@@ -11,7 +11,7 @@ from ..analysis.pooling import Passages, pool_walks
 from ..analysis.weights import blocks_of
 from ..arrays import Array
 from ..descriptors import Descriptors
-from ..model import dq_dz, q_of_z
+from ..model import Network, dq_dz, q_of_z
 from ..storage.trajectory import Frames
 from ..training.dataset import Dataset, held_out_blocks
 from .landscape import Landscape, make_grid
@@ -20,6 +20,8 @@ from .walks import Walk
 
 # A walk that only grazed a basin shares little of it with others, and must keep its own scale there.
 _TRUST = 5.0
+# An OPES that starts empty changes so fast during about this many transitions that they are skewed.
+_UNSETTLED = 10
 _Z_STEP, _HEIGHT_STEP = 0.5, 2.0  # of the strata in which walks are pooled; the second is in kT
 
 
@@ -45,8 +47,20 @@ class Ensemble:
         rough = pool_walks(grid.cells, self.walkers, own)
         self.landscape = landscape = Landscape(grid, rough, self.labels)
         basins = landscape.of_frames
+        credit = np.array(
+            [
+                1 if w.seeded else (w.transitions + 2) / (w.transitions + 2 + _UNSETTLED)
+                for w in walks
+            ]
+        )
         self._passages = Passages(
-            basins, landscape.settled, own, self.walkers, self.blocks, np.bincount(basins, rough)
+            basins,
+            landscape.settled,
+            own,
+            self.walkers,
+            self.blocks,
+            np.bincount(basins, rough),
+            credit,
         )
         self._populations = self._passages.solve()
         logs = self._populations.logs - np.logaddexp.reduce(self._populations.logs)
@@ -207,13 +221,21 @@ class Ensemble:
         inside = np.flatnonzero(self.labels == state)
         return self.frames(inside[:: 1 + len(inside) // most], atoms) if len(inside) else None
 
-    def fill(self, data: Dataset, most: int, seed: int) -> Dataset:
+    def fill(self, data: Dataset, most: int, seed: int, network: Network | None = None) -> Dataset:
         """Add about `most` frames to `data`, favouring those that K depends on.
 
         A frame kept with probability p has its weight divided by p, so K stays unbiased.
+        `network` is that of `z`. Its slopes tell a barrier from an intermediate with the same q.
         """
         flux = self.weights * dq_dz(self.z) ** 2 + 1e-300
-        importance = 0.3 / len(flux) + 0.15 * self.weights + 0.55 * flux / flux.sum()
+        terms, own = flux, data.descriptors
+        if network and len(flux) > most:
+            terms = flux * self.each(
+                lambda f: np.square(network.gradient(own.values(f.positions, f.boxes))).sum(axis=1),
+                own.atoms,
+            )
+        importance = 0.3 / len(flux) + 0.1 * self.weights + 0.1 * flux / flux.sum()
+        importance += 0.5 * terms / (terms.sum() + 1e-300)
         chance, scale = np.ones(len(flux)), float(most)
         for _ in range(
             6 * (len(flux) > most)

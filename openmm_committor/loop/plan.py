@@ -22,6 +22,7 @@ class Plan:
     epsilon: float | None = None  # of V_K, unless the settings fix it
     seeded: bool = False  # whether OPES starts from the earlier frames
     enough: int | None = None  # transitions at which the walk ends early
+    for_error: bool = False  # whether it is the error of ΔF that they are wanted for
     expected: float = 0.0  # transitions in `steps`, at the pace of the last iteration
 
     def legs(self, least: int, interval: int) -> list[int]:

@@ -16,6 +16,7 @@ ENOUGH_TO_TRAIN = 10  # transitions
 BARRIER_GROWTH = 1.3
 _GROWTH_WHILE_LEARNING, _MOST_GROWTH = 1.5, 4.0
 _SOUND = 0.25  # a committor whose K changes by less is worth long walks
+_ERROR = "The error of ΔF is above its target"
 _SPARE = 1.5  # steps allowed, over those that the wanted transitions should take
 
 
@@ -59,7 +60,7 @@ def _transitions_wanted(records: Sequence[Record], settings: Settings) -> tuple[
     lacking, cause = 2 * goal.round_trips - have, f"There are only {have // 2} round trips"
     for_error = have * (((error or 0) / (goal.delta_f_error or math.inf)) ** 2 - 1)
     if for_error > max(lacking, 0):
-        lacking, cause = math.ceil(1.05 * for_error), "The error of ΔF is above its target"
+        lacking, cause = math.ceil(1.05 * for_error), _ERROR
     most = 2 * have if _k_change(last) < _SOUND else have // 2
     return max(ENOUGH_TO_TRAIN, have // 16, min(lacking, most)), cause if lacking > 0 else ""
 
@@ -97,7 +98,14 @@ def plan_next(
         changes.append(
             "the barrier and the length are at their limits, so trying the new committor"
         )
-    plan = Plan(steps, barrier, further, enough=wanted, expected=made * steps / before)
+    plan = Plan(
+        steps,
+        barrier,
+        further,
+        enough=wanted,
+        for_error=cause == _ERROR,
+        expected=made * steps / before,
+    )
     return plan, f"{cause}: {' and '.join(changes)}" if cause and changes else ""
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..analysis.weights import draw, effective_size
 from ..arrays import Array
 from ..bias import Opes
 from ..descriptors import Descriptors
@@ -18,22 +19,26 @@ from .labelling import Labeller
 from .plan import Plan
 from .record import Record
 from .schedule import BARRIER_GROWTH, plan_next
+from .states import Cloud
 
 log = logging.getLogger(__name__)
 
 # Where z is flatter than this share of |∇z|² at the barrier, V_K stops pushing. Left to itself it
 # would drive walkers out of the bottoms of the basins, which is where the weight lies.
 _FLOOR = 0.3
-_WIDTH = 2.0  # a kernel's first width, in thermal spreads
+# A kernel's first width, in thermal spreads. The second is for three variables or more, where fine
+# kernels would number thousands.
+_WIDTH, _Z_WIDTH = (1.2, 3.0), (2.0, 3.0)
 NARROWEST = 0.45  # of that width, in a seeded OPES: finer kernels only slow each step
-_Z_WIDTHS = (0.25, 0.5)
+_Z_SPREADS = (0.125, 0.25)
 _Z_BINS = 20
 _FOR_SLOW_MOTIONS = 10.0  # kT: the least OPES barrier while one is driven
 # With three variables or more, two kT of the barrier are left standing. Walkers cross as often, since
 # they stray less, and many more of their frames lie where the weight is.
 _TEMPERING, _LEAST_BIAS_FACTOR = 0.5, 4.0
 _HEADROOM = 4.0  # kT of OPES barrier, for what the cells of a landscape do not resolve
-_DEPOSITS_FOR_A_TRANSITION, _DEPOSITS = 4, (50, 1000)
+# A bias that changes much during one stay in a basin skews the weights toward equal populations.
+_DEPOSITS_FOR_A_TRANSITION, _DEPOSITS = 20, (50, 10_000)
 
 
 def opening(
@@ -68,7 +73,7 @@ def opening(
         log.info("OPES drives %s", "; ".join([*opes.variables, *plan.further]))
     if settings.sampling.carry_over or plan.further:
         given = problem.opes_arguments(None)["sigma"] or []
-        plan = replace(plan, sigma=(*given, *_widths(job, labeller)[len(given) :]))
+        plan = replace(plan, sigma=(*given, *_widths(job, labeller, seed)[len(given) :]))
     if not (seed and settings.sampling.carry_over):
         return plan, Opes(**job_for(plan).opes).state()
     made = records[-1]["transitions"]
@@ -83,18 +88,21 @@ def opening(
     return plan, seed.opes(job_for(plan)).state()
 
 
-def _widths(job: Job, labeller: Labeller) -> tuple[float, ...]:
-    """For each variable of OPES, a width that resolves the narrower of the two states."""
+def _widths(job: Job, labeller: Labeller, seed: "_Seed | None") -> tuple[float, ...]:
+    """For each variable of OPES, a width that resolves the narrowest basin.
+
+    A wider kernel would overfill the sides of that basin, and fence it off.
+    """
     assert job.committor is not None
-    found = []
-    for variable in job.variables:
+    found, many = [], len(job.variables) > 2
+    for number, variable in enumerate(job.variables):
         if isinstance(variable, Descriptors):
-            found.append(_WIDTH * labeller.spread_of(variable))
+            within = seed.spreads(number, variable.kinds[0].period) if seed else []
+            found.append(_WIDTH[many] * min([labeller.spread_of(variable), *within]))
         else:
             spread = min(np.std(job.committor.network(labeller.values(state))) for state in "AB")
-            found.append(float(np.clip(_WIDTH * spread, *_Z_WIDTHS)))
-    coarser = 1.5 if len(found) > 2 else 1.0  # or there would be thousands of kernels
-    return tuple(coarser * width for width in found)
+            found.append(_Z_WIDTH[many] * float(np.clip(spread, *_Z_SPREADS)))
+    return tuple(found)
 
 
 def _squared_slopes(job: Job, masses: Array, frames: Frames) -> tuple[Array, Array]:
@@ -126,6 +134,16 @@ class _Seed:
         """The usual |∇z|² near q = 1/2."""
         z = np.abs(self._ensemble.z)
         return float(np.median(self._squares[z <= max(1.0, np.quantile(z, 0.02))]))
+
+    def spreads(self, number: int, period: float) -> list[float]:
+        """Of one variable, in each intermediate that enough frames describe."""
+        ensemble, found = self._ensemble, []
+        for basin in ensemble.intermediates:
+            weights = ensemble.weights * (ensemble.landscape.of_frames == basin)
+            if effective_size(weights) > 30:
+                drawn = self._columns[number][draw(weights, 500), None]
+                found.append(float(Cloud.of(drawn, np.array([period])).spread[0]))
+        return found
 
     def _weights(self, job: Job) -> Array:
         """Under the new V_K alone."""

@@ -87,7 +87,7 @@ class Team:
     ) -> Checkpoint:
         """Under `committor`, for as long as the transitions that they make are worth the steps."""
         settings, iteration, labeller = self.problem.settings, len(records), evidence.labeller
-        stage = evidence.stage(iteration)
+        stage, slow = evidence.stage(iteration), records[-1].get("slow_motions", [])
 
         def job_for(plan: Plan) -> Job:
             variables = [
@@ -108,7 +108,6 @@ class Team:
                 else _of_format_1(stage, records, settings)
             )
         else:
-            slow = records[-1].get("slow_motions", [])
             ensemble = evidence.ensemble(range(1, iteration), committor.network, slow)
             plan, opes = opening(evidence, records, ensemble, job_for)
             going_on = ensemble and settings.sampling.carry_over and not attempt
@@ -118,7 +117,14 @@ class Team:
 
         def is_over(stage: Stage, steps: int) -> bool:
             made, astray = progress_of(stage, labeller)
-            return astray or plan.is_over(steps, made)
+            if astray or plan.is_over(steps, made):
+                return True
+            # An error that a few early walks have swollen can fall faster than the plan foresaw.
+            if not (plan.for_error and steps in legs[3::4]):
+                return False
+            so_far = evidence.ensemble(range(1, iteration + 1), committor.network, slow)
+            found = so_far.delta_f() if so_far else None
+            return bool(found and found.error <= (settings.convergence.delta_f_error or 0))
 
         least = settings.steps(settings.sampling.time)
         legs = plan.legs(least, settings.steps(settings.sampling.frame_interval))

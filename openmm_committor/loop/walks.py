@@ -31,6 +31,7 @@ class Walk:
     stage: Stage
     iteration: int
     name: str
+    seeded: bool  # whether its OPES started from earlier frames
     first: int
     time: Array
     weights: Array  # with mean 1
@@ -118,6 +119,7 @@ def read_walks(
                     stage,
                     iteration,
                     name,
+                    seeded,
                     first,
                     time,
                     weights,

@@ -123,7 +123,7 @@ class Workflow:
     def _fit(self, iteration: int, start: Network | None, **changes: object) -> Fit:
         options = self.settings.training.model_copy(update=changes)
         seed, labeller = seed_of(self.settings.seed, iteration), self.evidence.labeller
-        keep_smooth = False
+        keep_smooth = plateaus = False
         if iteration:
             assert start is not None and options.max_frames is not None
             first = max(1, iteration + 1 - (options.history or iteration))
@@ -131,10 +131,11 @@ class Workflow:
             more, atoms = [None, None], self.problem.descriptors.atoms
             if self.settings.sampling.carry_over:
                 more = [ensemble.labelled(state, LABELS, atoms) for state in (0, 1)]  # type: ignore[misc]
-            data = ensemble.fill(labeller.dataset(more=more), options.max_frames, seed)
+            data = ensemble.fill(labeller.dataset(more=more), options.max_frames, seed, start)
             # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
             # model would put a cliff in that gap, and its bias would keep all later walkers out.
             classified = iteration == 1 and self.problem.initial_network is None
+            plateaus = len(ensemble.intermediates) > 0
             smoother = "regularization" in changes
             keep_smooth = classified or smoother or ensemble.transitions < ENOUGH_TO_TRAIN
         else:
@@ -148,6 +149,7 @@ class Workflow:
                 only_classify=not iteration,
                 regularization=self.records[-1]["regularization"] if self.records else None,
                 keep_smooth=keep_smooth,
+                plateaus=plateaus,
                 stop=self.team.stop,
                 progress=progress,
             )

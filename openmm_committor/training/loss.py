@@ -199,6 +199,16 @@ class Loss:
         layers, states = self._layers(theta), ((self.data.a, -1), (self.data.b, 1))
         return self._sum([partial(_margin_term, layers, *state) for state in states], theta, decay)
 
+    def miss(self, theta: Array) -> float:
+        """How far z is from the rough z where that is not near a state, on average by weight."""
+        total = weight = 0.0
+        for chunk in self.data.fitted:
+            if chunk.guide is not None and (between := np.abs(chunk.guide) < 1.5).any():
+                z = _Pass(self._layers(theta), chunk.inputs[between]).z
+                total += chunk.weights[between] @ np.abs(z - chunk.guide[between])
+                weight += chunk.weights[between].sum()
+        return total / weight if weight else 0.0
+
     def measure(self, theta: Array, chunks: Sequence[Chunk]) -> Measurement:
         layers = self._layers(theta)
 

@@ -40,6 +40,7 @@ _MOST_END = (11.0, 4.0)  # the second while few transitions are known, since V_K
 # With fewer effective frames than this behind K, the step of q is hiding in a gap in the data.
 _FEWEST_EFFECTIVE = 100
 _COLLAPSED = 5
+_OFF_PLATEAU = 0.4  # in z
 _FAST = 0.5  # a fall in held-out K that no overfitting explains
 _NOISE = 0.002  # a rise in held-out K that is no sign of overfitting
 
@@ -96,6 +97,7 @@ def train(
     only_classify: bool = False,
     regularization: float | None = None,
     keep_smooth: bool = False,
+    plateaus: bool = False,
     stop: threading.Event | None = None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Fit:
@@ -103,7 +105,7 @@ def train(
 
     With `only_classify` the frames are taken to be unbiased, and to say nothing of the barrier.
     `regularization` is the one chosen for `start`: the search then begins there. `keep_smooth`
-    ends it there too.
+    ends it there too. `plateaus` says that the frames hold an intermediate.
     """
     settings = settings or TrainingSettings()
     if not data.fitted or not data.held_out:
@@ -133,6 +135,8 @@ def train(
             collapsed = start and now.fitted.effective_size < _COLLAPSED
             if not only_classify and not collapsed:
                 now, alpha, chosen = _search(loss, now, settings, regularization, keep_smooth, tick)
+                if plateaus and not keep_smooth and loss.miss(now.theta) > _OFF_PLATEAU:
+                    now = _onto_plateaus(loss, now, settings, chosen, tick)
     theta, fitted, held_out = now
     searched = settings.optimizer == "lbfgs" and not only_classify
     if start and searched and fitted.effective_size < _COLLAPSED:
@@ -181,6 +185,42 @@ def _lbfgs(objective: Objective, theta: Array, steps: int, tick: Callable[[float
     return minimize(logarithm, theta, jac=True, method="L-BFGS-B", options=options).x
 
 
+def _strengths(
+    fitted: Measurement,
+    k: float,
+    decay: float,
+    settings: TrainingSettings,
+    keep_smooth: bool = False,
+) -> Strengths:
+    unit, shaping = max(k, 1e-100), _SHAPING + _SHAPING_FOR_DECAY * decay
+    a, b = np.clip(np.divide(fitted.depths, _DEPTH_FOR_Z), _LEAST_END, _MOST_END[keep_smooth])
+    alpha, tension = settings.alpha or _ALPHA_OVER_K * unit, shaping / max(fitted.slope, 1e-100)
+    return Strengths(unit, alpha, decay, 1.0, tension, shaping / 2, (-a, b), _GUIDANCE * decay)
+
+
+def _onto_plateaus(
+    loss: Loss,
+    now: _Measured,
+    settings: TrainingSettings,
+    decay: float,
+    tick: Callable[[float], None],
+) -> _Measured:
+    """Try the z that the rough one gives the intermediates, and keep it if held-out K is lower.
+
+    A network gets a deep intermediate out of K most easily by putting it beside a state, where q
+    is flat anyway. The true plateau is lower still, but no slope leads there.
+    """
+    strengths, theta = _strengths(now.fitted, now.fitted.k, decay, settings), now.theta
+    for guidance in (3.0, strengths.guidance):
+        objective = partial(loss.variational, strengths=strengths._replace(guidance=guidance))
+        theta = _lbfgs(objective, theta, settings.steps or 80, lambda _: tick(1.0))
+    tried = _measured(loss, theta)
+    log.debug(
+        "On the plateaus, K is %.4g fitted and %.4g held out", tried.fitted.k, tried.held_out.k
+    )
+    return min(now, tried, key=lambda m: m.held_out.k + strengths.alpha * m.held_out.boundary)
+
+
 def _search(
     loss: Loss,
     start: _Measured,
@@ -204,15 +244,8 @@ def _search(
     best: tuple[_Measured, float, float] | None = None
     (theta, fitted, now), drift = start, 0.0
     for stage in range(stages):
-        unit = max(now.k, fitted.k, 1e-100)
-        alpha = settings.alpha or _ALPHA_OVER_K * unit
-        shaping = _SHAPING + _SHAPING_FOR_DECAY * decay
-        a, b = np.clip(np.divide(fitted.depths, _DEPTH_FOR_Z), _LEAST_END, _MOST_END[keep_smooth])
-        tension = shaping / max(fitted.slope, 1e-100)
-        strengths = Strengths(
-            unit, alpha, decay, 1.0, tension, shaping / 2, (-a, b), _GUIDANCE * decay
-        )
-        objective = partial(loss.variational, strengths=strengths)
+        strengths = _strengths(fitted, max(now.k, fitted.k), decay, settings, keep_smooth)
+        objective, alpha = partial(loss.variational, strengths=strengths), strengths.alpha
         theta = _lbfgs(objective, theta, steps, lambda f, done=stage: tick((done + f) / stages))  # type: ignore[misc]
         reached = _measured(loss, theta)
         last, now, fitted = now, reached.held_out, reached.fitted
