@@ -1,4 +1,6 @@
-"""A step with the compiled bias, OPES and output, against a plain step, for any YAML files.
+"""A step with the compiled bias, OPES and output, against a plain step, for YAML files or runs.
+
+A run folder is timed under the bias of its last iteration, with all its variables and kernels.
 
 Short stretches of each alternate and are timed by the processor's clock, so that the ratio holds
 on a busy computer.
@@ -12,9 +14,12 @@ from pathlib import Path
 import numpy as np
 from common import parser
 
+import openmm_committor
 from openmm_committor.bias import Opes
 from openmm_committor.commands.benchmark import trial_job
 from openmm_committor.inputs.prepare import prepare
+from openmm_committor.loop.plan import Plan
+from openmm_committor.loop.seeding import planned_job
 from openmm_committor.settings.root import load_source
 from openmm_committor.simulation.engine import Engine
 from openmm_committor.simulation.platforms import Hardware
@@ -26,14 +31,28 @@ from openmm_committor.storage.folder import Stage
 STRETCH, REPEATS = 5000, 20
 
 
-def measure(problem):
-    hardware = Hardware("Reference", "compiled")
-    job, plain = trial_job(problem, hardware), problem.plain_job(hardware)
+HARDWARE = Hardware("Reference", "compiled")
+
+
+def bias_of(name):
+    """The problem, its biased job, and the state of that job's OPES."""
+    if not Path(name).is_dir():
+        job = trial_job(problem := prepare(load_source(name)), HARDWARE)
+        return problem, job, Opes(**job.opes).state()
+    run = openmm_committor.load(name)
+    evidence, last = run.evidence, len(run.summary["iterations"]) - 1
+    plan = Plan.load(evidence.stage(last).plan)
+    job = planned_job(evidence.labeller, HARDWARE, evidence.model(last - 1), 1.0, plan)
+    return run.problem, job, Checkpoint.load(evidence.stage(last).checkpoint).walkers["A0"].opes
+
+
+def measure(problem, job, opes):
+    plain = problem.plain_job(HARDWARE)
     state = settle(plain, problem.positions[0], None if problem.boxes is None else problem.boxes[0])
     bare = Engine(plain)
     bare.reset(1)
     bare.place(state.positions, state.box)
-    parcel, state = Parcel.of(job), replace(state, checkpoint=b"", opes=Opes(**job.opes).state())
+    parcel, state = Parcel.of(job), replace(state, checkpoint=b"", opes=opes)
     state = advance(Task(parcel, state, 2 * STRETCH, np.inf))[0]  # until OPES deposits
     clock, kept = [], []
     for _ in range(REPEATS):
@@ -57,7 +76,7 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("systems", nargs="*", default=["alanine.yaml"])
     for name in arguments.parse_args().systems:
-        sizes, seconds = measure(prepare(load_source(name)))
+        sizes, seconds = measure(*bias_of(name))
         plain, biased = 1e6 * seconds.min(axis=0)
         low, ratio, high = np.percentile(seconds[:, 1] / seconds[:, 0], [25, 50, 75])
         print(

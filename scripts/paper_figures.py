@@ -66,7 +66,11 @@ def muller(arguments):
         panels(1, 3),
     )
     alone = production(
-        arguments, "muller", run, "_opes", ["bias.kolmogorov.strength=0", "sampling.time=10000"]
+        arguments,
+        "muller",
+        run,
+        "_opes",
+        ["bias.kolmogorov.strength=0", "bias.opes.further=0", "sampling.time=10000"],
     )
     isolines(axes[0], exact)
     x, y = run.values("x"), run.values("y")

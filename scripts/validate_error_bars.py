@@ -5,8 +5,10 @@ from common import exact_solution, finished_run, parser
 
 SHORT = [
     "convergence.delta_f_error=0.2",
-    "training.steps=25",
-    "training.hidden=[16, 16]",
+    "training.steps=15",
+    "training.hidden=[10, 10]",
+    "sampling.frame_interval=100 steps",
+    "sampling.unbiased_time=20000 steps",
 ]
 
 

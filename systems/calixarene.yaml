@@ -45,8 +45,8 @@ funnel:
   bound: [0.3 nm, 0.8 nm]
   unbound: [1.6 nm, 1.8 nm]
 bias:
-  kolmogorov: {strength: 1.5 kJ/mol, delta: 1e-11}
-  opes: {barrier: 50 kJ/mol, pace: 500}
+  kolmogorov: {strength: 1.5 kJ/mol, epsilon: 1e-7, delta: 1e-11}
+  opes: {variables: [z], barrier: 50 kJ/mol, pace: 500}
 sampling:
   unbiased_time: 10 ns
   unbiased_interval: 10 ps

@@ -47,8 +47,8 @@ descriptors:
 variables:
   end_to_end: {type: distances, pairs: [[resid 0 and name CA, resid 9 and name CA]]}
 bias:
-  kolmogorov: {strength: 1 kJ/mol, delta: 1e-10}
-  opes: {barrier: 20 kJ/mol, pace: 500}
+  kolmogorov: {strength: 1 kJ/mol, epsilon: 1e-7, delta: 1e-10}
+  opes: {variables: [z], barrier: 20 kJ/mol, pace: 500}
 sampling:
   walkers: 2
   unbiased_time: 50 ns

@@ -16,7 +16,7 @@ from ..descriptors import Coordinates, Descriptors, Distances
 from ..errors import CommittorError
 from ..inputs.bonding import lengths
 from ..inputs.problem import Problem
-from ..loop.states import FEWEST_FRAMES, find_states
+from ..loop.recognition import FEWEST_FRAMES, find_states
 from ..settings.fields import suggest
 from ..settings.input_files import check_file, reading
 from ..simulation.molecules import make_whole

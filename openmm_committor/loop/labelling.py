@@ -15,17 +15,14 @@ from ..storage.folder import Stage
 from ..storage.trajectory import Frames
 from ..training import Dataset
 from .features import Features
-from .states import (
+from .recognition import (
     FEWEST_FRAMES,
-    Bound,
-    Cloud,
-    States,
     StatesOverlap,
     find_states,
     frames_before_leaving,
-    offsets,
     with_regions,
 )
+from .states import Bound, Cloud, States, offsets
 
 log = logging.getLogger(__name__)
 

@@ -22,9 +22,11 @@ _NEAR_THE_TOP = 2.0  # kT
 
 def make_grid(coordinates: Array, axes: Sequence[Axis]) -> Grid:
     """The more axes there are, the coarser the cells, so that each still holds several frames."""
-    around = {1: 40, 2: 24, 3: 18, 4: 12}.get(len(axes), 10)
-    widths = [(axis.period or 2 * axis.span) / around for axis in axes]
-    return Grid(coordinates / widths, np.array([around * bool(axis.period) for axis in axes]))
+    usual = {1: 40, 2: 24, 3: 18, 4: 12}.get(len(axes), 10)
+    # However small a turn the transition is, some cells must lie between the states.
+    around = [max(usual, round(3 * axis.period / axis.span)) for axis in axes]
+    widths = [(axis.period or 2 * axis.span) / n for axis, n in zip(axes, around, strict=True)]
+    return Grid(coordinates / widths, np.array(around) * [bool(axis.period) for axis in axes])
 
 
 class Landscape:

@@ -10,7 +10,9 @@ from ..analysis.weights import draw, effective_size
 from ..arrays import Array
 from ..bias import Opes
 from ..descriptors import Descriptors
+from ..model import Committor
 from ..simulation.engine import Job
+from ..simulation.platforms import Hardware
 from ..storage.trajectory import Frames
 from ..training.metric import mobility_of, squared_gradient
 from .ensemble import Ensemble
@@ -29,7 +31,7 @@ _FLOOR = 0.3
 # A kernel's first width, in thermal spreads. The second is for three variables or more, where fine
 # kernels would number thousands.
 _WIDTH, _Z_WIDTH = (1.2, 3.0), (2.0, 3.0)
-NARROWEST = 0.45  # of that width, in a seeded OPES: finer kernels only slow each step
+_NARROWEST = 0.45  # of that width, in a seeded OPES: finer kernels only slow each step
 _Z_SPREADS = (0.125, 0.25)
 _Z_BINS = 20
 _FOR_SLOW_MOTIONS = 10.0  # kT: the least OPES barrier while one is driven
@@ -39,6 +41,18 @@ _TEMPERING, _LEAST_BIAS_FACTOR = 0.5, 4.0
 _HEADROOM = 4.0  # kT of OPES barrier, for what the cells of a landscape do not resolve
 # A bias that changes much during one stay in a basin skews the weights toward equal populations.
 _DEPOSITS_FOR_A_TRANSITION, _DEPOSITS = 20, (50, 10_000)
+
+
+def planned_job(
+    labeller: Labeller, hardware: Hardware, committor: Committor, damping: float, plan: Plan
+) -> Job:
+    problem = labeller.problem
+    variables = [*problem.opes_variables(), *map(labeller.features.driver, plan.further)]
+    job = problem.biased_job(
+        hardware, committor, plan.barrier, damping, variables, plan.sigma, plan.epsilon
+    )
+    more = {"bias_factor": plan.bias_factor, "narrowest": _NARROWEST * plan.seeded}
+    return replace(job, opes=job.opes and job.opes | more)
 
 
 def opening(

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 from ..arrays import Array
 from ..display import Display
@@ -23,7 +24,7 @@ from .labelling import Labeller
 from .plan import Plan
 from .record import Record
 from .schedule import plan_next
-from .seeding import NARROWEST, opening
+from .seeding import opening, planned_job
 from .states import NEITHER
 from .walks import progress_of
 
@@ -89,17 +90,7 @@ class Team:
         settings, iteration, labeller = self.problem.settings, len(records), evidence.labeller
         stage, slow = evidence.stage(iteration), records[-1].get("slow_motions", [])
 
-        def job_for(plan: Plan) -> Job:
-            variables = [
-                *self.problem.opes_variables(),
-                *map(labeller.features.driver, plan.further),
-            ]
-            job = self.problem.biased_job(
-                self.hardware, committor, plan.barrier, damping, variables, plan.sigma, plan.epsilon
-            )
-            more = {"bias_factor": plan.bias_factor, "narrowest": NARROWEST * plan.seeded}
-            return replace(job, opes=job.opes and job.opes | more)
-
+        job_for = partial(planned_job, labeller, self.hardware, committor, damping)
         starts = {}
         if stage.checkpoint.exists():
             plan = (

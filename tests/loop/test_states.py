@@ -14,7 +14,8 @@ import openmm_committor
 from openmm_committor import CommittorError
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.loop.features import Features
-from openmm_committor.loop.states import NEITHER, StatesOverlap, find_states, offsets
+from openmm_committor.loop.recognition import StatesOverlap, find_states
+from openmm_committor.loop.states import NEITHER, offsets
 from openmm_committor.loop.walks import count_passages
 from openmm_committor.settings.root import load_source
 
