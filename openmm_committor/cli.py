@@ -140,6 +140,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--shots", type=_count, metavar="N", help="pairs of shots for the rates (0 for none)")
     add("--test-frames", type=_count, metavar="N", help="frames in the shooting test (0 for none)")
     add("--test-shots", type=_positive(int), metavar="N", help="shots from each of those frames")
+    add("--energy-unit", choices=["kJ/mol", "kcal/mol"], help="on the page (default kJ/mol)")
     add("--platform", metavar="NAME", help="the platform for the shots (default: that of the run)")
 
     command("check", "build the system and say what a run would do", _system_options)

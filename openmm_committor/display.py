@@ -19,6 +19,7 @@ from .storage.files import FORMAT
 log = logging.getLogger("openmm_committor")
 
 _SECONDS_BETWEEN_LINES = 30
+_TIME_UNITS = ("ps", "ns", "µs", "ms", "s")
 
 
 def plus_minus(estimate: dict[str, Any] | None, unit: str = "") -> str:
@@ -28,11 +29,34 @@ def plus_minus(estimate: dict[str, Any] | None, unit: str = "") -> str:
     value, error = estimate["value"], estimate["error"]
     if not error:
         return f"{value:.3g} {unit} (error not known)"
-    if max(abs(value), error) < 0.01:
+    if not 0.01 <= max(abs(value), error) < 1e4:
         power = math.floor(math.log10(max(abs(value), error)))
         return f"({value / 10**power:.2f} ± {error / 10**power:.2f})e{power} {unit}".strip()
     digits = max(0, 1 - math.floor(math.log10(error)))
     return f"{value:.{digits}f} ± {error:.{digits}f} {unit}".strip()
+
+
+def per_second(rate: dict[str, Any], unit: str = "") -> str:
+    """Of a rate per ps."""
+    return plus_minus({key: rate[key] and 1e12 * rate[key] for key in ("value", "error")}, unit)
+
+
+def mean_time(rate: dict[str, Any]) -> str:
+    """The inverse of a rate per ps, in a unit that suits it."""
+    if not rate["value"] or rate["value"] < 0:
+        return "not known"
+    step = min(max(math.floor(-math.log10(rate["value"]) / 3), 0), len(_TIME_UNITS) - 1)
+    value = 1 / rate["value"] / 1000**step
+    error = rate["error"] and value * rate["error"] / rate["value"]
+    if error and error > value / 2:  # the error of an inverse is then far from symmetric
+        return f"roughly {float(f'{value:.1g}'):g} {_TIME_UNITS[step]}"
+    return plus_minus({"value": value, "error": error}, _TIME_UNITS[step])
+
+
+def _describe_rate(rate: dict[str, Any]) -> str:
+    if rate["unit"] != "1/ps":
+        return plus_minus(rate, "per unit time")
+    return f"{plus_minus(rate, 'per ps')} = {per_second(rate, 'per s')}, a mean time of {mean_time(rate)}"
 
 
 def iteration_rows(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
@@ -82,8 +106,7 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
         )
     for key, name in (("a_to_b", "A→B"), ("b_to_a", "B→A")):
         if rates[key]["value"] is not None:
-            unit = rates[key]["unit"].replace("1/time", "per unit time").replace("1/ps", "per ps")
-            lines.append(f"k({name}) = {plus_minus(rates[key], unit)}{caution}")
+            lines.append(f"k({name}) = {_describe_rate(rates[key])}{caution}")
     return [*lines, *([f"Rates: {rates['note']}"] if rates.get("note") else [])]
 
 
@@ -133,7 +156,7 @@ class Display:
 
         def update(now: float) -> None:
             nonlocal shown
-            if time.monotonic() - shown > _SECONDS_BETWEEN_LINES and now > done:
+            if time.monotonic() - shown > _SECONDS_BETWEEN_LINES and done < now <= total:
                 shown = time.monotonic()
                 left = timedelta(seconds=round((shown - started) * (total - now) / (now - done)))
                 log.info("%s: %.0f%%, %s left", title, 100 * now / total, left)

@@ -7,6 +7,7 @@ from contextlib import closing
 from ..display import Display, verdict_lines
 from ..errors import CommittorError
 from ..report.assembly import Request, make_report
+from ..report.units import Units
 from ..results.kinetics import Shooter
 from ..results.ranking import read_sets
 from ..results.reader import load
@@ -19,6 +20,7 @@ from ..simulation.platforms import available_platforms, choose_hardware
 def main(arguments: Namespace) -> None:
     run, display = load(arguments.folder, arguments.trust), Display()
     problem, variables = run.problem, {}
+    units = Units(problem.energy_unit, arguments.energy_unit)
     for text in arguments.variable:
         name, equals, definition = text.partition("=")
         if not equals or not re.fullmatch(r"\w+", name) or name in ("z", "q"):
@@ -49,6 +51,7 @@ def main(arguments: Namespace) -> None:
         arguments.surface,
         replicas,
         sets,
+        arguments.energy_unit,
     )
 
     platform = problem.settings.platform  # the folder may have come from another machine
@@ -69,4 +72,4 @@ def main(arguments: Namespace) -> None:
         closing(make_executor(arguments.workers, arguments.scheduler)) as executor,
     ):
         path = make_report(Shooter(run, hardware, executor, display), request)
-    display.say(*verdict_lines(run.summary), f"Report: {path}")
+    display.say(*verdict_lines(units.summary(run.summary)), f"Report: {path}")

@@ -149,7 +149,21 @@ def flatten(data: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def log_choices(given: Settings, filled: Settings) -> None:
-    before = flatten(given.as_data())
+    """Show the choices that set the physics and the cost. The log file lists all, rounded."""
+    leading = ("bias.opes.barrier", "sampling.time", "convergence.delta_f_error")
+    before, physics, method = flatten(given.as_data()), [], []
     for key, value in flatten(filled.as_data()).items():
-        if key not in before and key != "descriptors":
-            log.info("Chose %s = %s", key, value)
+        if key in before or key == "descriptors":
+            continue
+        number, space, unit = str(value).partition(" ")
+        if "." in number and number[-1].isdigit() and number.lstrip("-")[0].isdigit():
+            value = f"{float(f'{float(number):.3g}'):.10g}{space}{unit}"
+        log.debug("Chose %s = %s", key, value)
+        if key.startswith("system."):
+            physics.append(f"{key.removeprefix('system.')} = {value}")
+        elif key in leading:
+            method.append(f"{key} = {value}")
+    if physics:
+        log.info("Chose for the system: %s", ", ".join(physics))
+    if method:
+        log.info("Chose %s. A run writes every value to its settings.yaml", ", ".join(method))

@@ -19,6 +19,7 @@ from ..storage.files import write_json
 from . import figures
 from .page import Section, write_report
 from .sections import Contents
+from .units import Units
 
 # The most steps that shots for the rates may take by default, on a surface and on a molecule.
 _QUICK_STEPS, _FULL_STEPS = (2e6, 4e5), (2e7, 3e6)
@@ -36,6 +37,7 @@ class Request:
     pairs: Sequence[Sequence[str]] = ()
     replicas: Sequence[Run] = ()
     sets: Mapping[str, Descriptors] = field(default_factory=dict)
+    energy_unit: str | None = None  # of the page
 
 
 def analyze(run: Run, **options: Any) -> Path:
@@ -46,7 +48,8 @@ def analyze(run: Run, **options: Any) -> Path:
 def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Path:
     """Add the rates to the summary and write the report. `locked` says that we hold the folder."""
     run, problem = shooter.run, shooter.run.problem
-    contents, sections = Contents(run, dict(request.variables), request.pairs), []
+    units = Units(problem.energy_unit, request.energy_unit)
+    contents, sections = Contents(run, dict(request.variables), request.pairs, units), []
 
     @contextmanager
     def section(title: str) -> Iterator[Section]:
@@ -72,6 +75,9 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
 
     _update_summary(shooter, request, locked)
     with figures.style():
+        if not problem.settings.system.reduced:
+            fill("The molecule", contents.molecule)
+        fill("Basins and barriers", contents.basins)
         fill("Convergence", lambda current: contents.convergence(current, request.replicas))
         fill("Free energy surfaces", contents.surfaces)
         fill("Transition state", contents.transition_state)
@@ -86,9 +92,8 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
             Section("Settings and versions", [versions], verbatim=problem.settings.as_yaml())
         )
         title = problem.settings.title or run.path.resolve().name
-        path = write_report(
-            run.path, title, run.summary["converged"], verdict_lines(run.summary), sections
-        )
+        verdict = verdict_lines(units.summary(run.summary))
+        path = write_report(run.path, title, run.summary["converged"], verdict, sections)
     if not request.quick:
         shooter.display.say(*missing)
     return path

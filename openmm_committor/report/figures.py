@@ -97,6 +97,28 @@ def landscape(
     return figure
 
 
+def level_diagram(
+    levels: dict[str, Array], tops: dict[tuple[str, str], float], label: str
+) -> Figure:
+    """Levels `(value, error)` from left to right, and the top of the barrier between some pairs."""
+    figure, axes = _axes("", label)
+    places, half = {name: place for place, name in enumerate(levels)}, 0.17
+    along = np.linspace(0, 1, 81)
+    rise = np.sin(np.pi * along) ** 2
+    for (first, second), top in tops.items():
+        floor = np.where(along < 0.5, levels[first][0], levels[second][0])
+        x = np.interp(along, [0, 1], [places[first] + half, places[second] - half])
+        axes.plot(x, floor + rise * (top - floor), linewidth=1.3, label=f"{first}–{second}")
+    for place, (value, error) in enumerate(levels.values()):
+        ends = [place - half, place + half]
+        axes.plot(ends, [value, value], color="black", linewidth=2.5)
+        axes.fill_between(ends, value - error, value + error, color="black", alpha=0.2, linewidth=0)
+    axes.set_xticks(range(len(levels)), list(levels))
+    if len(tops) > 1:
+        figure.legend(loc="outside upper center", ncols=4, fontsize="small")
+    return figure
+
+
 def bars(names: Sequence[str], values: Array, label: str) -> Figure:
     figure, axes = _axes(label, "", 1.2 + 0.22 * len(names))
     axes.barh(np.arange(len(names)), values)

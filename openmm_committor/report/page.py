@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import hashlib
 import io
 import math
 from collections.abc import Iterable, Sequence
@@ -27,6 +28,7 @@ class Panel:
     numbers: Table
     figure: Figure | None = None
     shown: Table | None = None
+    wide: bool = False
 
 
 @dataclass
@@ -36,6 +38,7 @@ class Section:
     panels: list[Panel] = field(default_factory=list)
     files: list[str] = field(default_factory=list)  # structures, already written beside the figures
     verbatim: str = ""
+    scene: dict[str, Any] | None = None  # for the viewer
 
 
 def _cell(value: Any) -> Any:
@@ -77,7 +80,12 @@ def write_report(
     for name in set(read_json(manifest)["files"] if manifest.exists() else ()) - set(files):
         (folder / "report" / Path(name).name).unlink(missing_ok=True)
     write_json(manifest, {"files": files})
-    source = Path(__file__).with_name("template.html").read_text("utf-8")
+    source, viewer = (
+        Path(__file__).with_name(name).read_text("utf-8")
+        for name in ("template.html", "viewer.html")
+    )
+    # The page's policy lets this script run, by its hash, and no other.
+    script = viewer.partition("<script>")[2].partition("</script>")[0]
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
     page = template.render(
         title=title,
@@ -86,6 +94,8 @@ def write_report(
         sections=sections,
         images=images,
         format=FORMAT,
+        viewer=viewer,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
     write_text(folder / "report.html", page)
     return folder / "report.html"

@@ -1,6 +1,7 @@
 """The sections of the report, each filled from a run."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,35 +12,47 @@ from ..analysis.free_energy import Surface, combine_replicas, free_energy_surfac
 from ..analysis.rates import ShootingTest
 from ..arrays import Array
 from ..descriptors import Descriptors
-from ..display import iteration_rows, plus_minus
+from ..display import iteration_rows, mean_time, per_second, plus_minus
+from ..errors import CommittorError
+from ..results.basins import Basins, short_name
 from ..results.mechanism import Mechanism
 from ..results.ranking import Ranked
 from ..results.reader import Run
 from . import figures
+from .basins import add_basins
+from .molecule import basin_views, channel_view, path_view, scene
 from .page import Panel, Section
+from .units import Units, shown_unit
 
 _TOP_KT = 25  # how high a 2D surface is drawn
 _MOST_VARIABLES = 6
 _MOST_BARS = 12
+_GREEK = str.maketrans({"φ": "phi", "ψ": "psi", "ω": "omega", "χ": "chi"})  # for names of files
 
 
 @dataclass(frozen=True)
 class Column:
-    """A variable on every frame of the ensemble."""
+    """A variable on every frame of the ensemble. The page shows `factor` times it, as `title`."""
 
     name: str
     label: str
     values: Array
+    title: str
+    factor: float
 
 
 class Contents:
     """`variables` adds to those of the run, and `pairs` names the 2D surfaces to draw."""
 
     def __init__(
-        self, run: Run, variables: dict[str, Descriptors], pairs: Sequence[Sequence[str]]
+        self,
+        run: Run,
+        variables: dict[str, Descriptors],
+        pairs: Sequence[Sequence[str]],
+        units: Units,
     ) -> None:
         self.run, self.problem, self.unit = run, run.problem, run.problem.energy_unit
-        self._extra, self._pairs = variables, pairs
+        self._extra, self._pairs, self._units = variables, pairs, units
         self._columns: dict[str, Column] = {}
 
     @cached_property
@@ -47,28 +60,48 @@ class Contents:
         return Mechanism(self.run)
 
     @cached_property
+    def _basins(self) -> Basins:
+        return Basins(self.run)
+
+    @cached_property
     def _named(self) -> list[str]:
         """The run's variables or, to make up two, the descriptors that matter most."""
         names = [name for name in self.problem.variables if name != "funnel_x"][:_MOST_VARIABLES]
+        names = names or list(self._switches)[:2]
         if len(names) < 2:
-            names += [
-                self.mechanism.names[i]
-                for i in np.argsort(-self.mechanism.sensitivity)[: 2 - len(names)]
-            ]
+            leading = (self.mechanism.names[i] for i in np.argsort(-self.mechanism.sensitivity))
+            names = list(dict.fromkeys([*names, *leading, "z"]))[:2]
         return names
+
+    @cached_property
+    def _switches(self) -> dict[str, Descriptors]:
+        """The features along which the basins lie, those that define the states first."""
+        features = self.run.evidence.labeller.features
+        columns = [a.column for a in self.run.ensemble.axes if a.column < len(features.names)]
+        return {
+            short_name(features.names[column]): variable
+            for column in columns
+            if (variable := features.variable(column)) is not None
+        }
 
     def _column(self, name: str) -> Column:
         if name not in self._columns:
-            variable, unit = self._extra.get(name, name), ""
+            known = (
+                self._extra
+                if self.problem.variables.keys() - {"funnel_x"}
+                else self._switches | self._extra
+            )
+            variable, unit = known.get(name, name), ""
             if name not in ("z", "q") and not self.problem.settings.system.reduced:
                 descriptors, number = self.run.variable(variable)
                 unit = descriptors.units[number]
-            safe = "".join(c if c.isalnum() and c.isascii() else "_" for c in name)[:60]
+            plain = name.translate(_GREEK)
+            safe = "".join(c if c.isalnum() and c.isascii() else "_" for c in plain)[:60]
             taken = any(column.name.lower() == safe.lower() for column in self._columns.values())
             safe += f"_{len(self._columns)}" if taken else ""
-            self._columns[name] = Column(
-                safe, f"{name} ({unit})" if unit else name, self.run.values(variable)
-            )
+            factor, shown = shown_unit(unit)
+            label, title = (f"{name} ({each})" if each else name for each in (unit, shown))
+            self._columns[name] = Column(safe, label, self.run.values(variable), title, factor)
         return self._columns[name]
 
     def _surface(self, columns: Sequence[Column], weights: Array, kt: float) -> Surface:
@@ -78,6 +111,22 @@ class Contents:
             edges.append(np.linspace(low, max(high, low + 1e-6), 61))
         values = np.column_stack([column.values for column in columns])
         return free_energy_surface(values, weights, kt, edges, self.run.ensemble.blocks)
+
+    def molecule(self, section: Section) -> None:
+        run, mechanism, views = self.run, self.mechanism, []
+        # Whatever is missing here is named in its own section.
+        with suppress(CommittorError):
+            views += basin_views(run, self._basins, self._units)
+        for view in (channel_view, path_view):
+            with suppress(CommittorError):
+                views.append(view(run, mechanism))
+        if not views:
+            raise CommittorError("there are too few frames to show")
+        section.scene = scene(run, views)
+
+    def basins(self, section: Section) -> None:
+        add_basins(section, self._basins, self.unit, self._units)
+        self._save(section, {"basins.pdb": [basin.frame for basin in self._basins.basins]})
 
     def convergence(self, section: Section, replicas: Sequence[Run]) -> None:
         summary = self.run.summary
@@ -102,7 +151,7 @@ class Contents:
                 "iterations",
                 caption,
                 ([*keys, "delta_f", "delta_f_error"], rows),
-                shown=iteration_rows(summary),
+                shown=iteration_rows(self._units.summary(summary)),
             )
         )
         if len(rows) > 1:
@@ -119,7 +168,9 @@ class Contents:
                 section.notes.append("Some replicas share a seed, so they are not independent.")
         time = "simulated time" + ("" if self.problem.settings.system.reduced else " (ps)")
         numbers = [(name, *row) for name, line in lines.items() for row in zip(*line, strict=True)]
-        figure = figures.curves(dict(lines), f"{time}, all walkers", f"ΔF ({self.unit})")
+        scale = self._units.scale
+        shown = {name: (t, scale * f, scale * error) for name, (t, f, error) in lines.items()}
+        figure = figures.curves(shown, f"{time}, all walkers", f"ΔF ({self._units.energy})")
         caption = "ΔF from the frames up to each time, by the final committor."
         section.panels.append(
             Panel(
@@ -132,6 +183,7 @@ class Contents:
 
     def surfaces(self, section: Section) -> None:
         ensemble, energy = self.run.ensemble, f"F ({self.unit})"
+        scale, title = self._units.scale, f"F ({self._units.energy})"
         if not ensemble.crossed:
             section.notes.append(
                 "No walker has made a round trip. The shape of each basin holds, "
@@ -144,10 +196,11 @@ class Contents:
                 self._surface(columns, ensemble.weights, ensemble.kt),
                 [c.label for c in columns],
             )
+            shown, titles = _as_shown(surface, columns, scale), [c.title for c in columns]
             if len(columns) == 1:
-                figure = figures.curves({"": (surface.centers[0], *surface[1:])}, labels[0], energy)
+                figure = figures.curves({"": (shown.centers[0], *shown[1:])}, titles[0], title)
             else:
-                figure = figures.landscape(surface, labels, energy, _TOP_KT * ensemble.kt)
+                figure = figures.landscape(shown, titles, title, _TOP_KT * ensemble.kt * scale)
             name, caption = (
                 "_".join(["fes", *(c.name for c in columns)]),
                 f"Free energy along {' and '.join(names)}.",
@@ -162,10 +215,14 @@ class Contents:
         columns, channels = [self._column(name) for name in names], mechanism.channels
         labels, at = [c.label for c in columns], np.column_stack([c.values for c in columns])
         surface = self._surface(columns, self.run.kolmogorov_weights, 1.0)
+        titles, factors = [c.title for c in columns], np.array([c.factor for c in columns])
         marks = {
-            f"channel {n} ({c.share.value:.0%})": at[c.medoid] for n, c in enumerate(channels, 1)
+            f"channel {n} ({c.share.value:.0%})": factors * at[c.medoid]
+            for n, c in enumerate(channels, 1)
         }
-        figure = figures.landscape(surface, labels, "-ln of the Kolmogorov density", 7, marks)
+        figure = figures.landscape(
+            _as_shown(surface, columns), titles, "-ln of the Kolmogorov density", 7, marks
+        )
         caption = "The Kolmogorov distribution: where reactive paths pass, with the medoid of each channel."
         section.panels.append(
             Panel("kolmogorov", caption, _grid_table(surface, labels, "-ln density"), figure)
@@ -175,7 +232,7 @@ class Contents:
             (
                 n,
                 f"{share:.1%}" + (f" ± {error:.1%}" if np.isfinite(error) else ""),
-                *(f"{x:.3g}" for x in xy),
+                *(f"{x:.3g}" for x in factors * xy),
             )
             for n, share, error, _, *xy in rows
         ]
@@ -185,7 +242,7 @@ class Contents:
                 "channels",
                 caption,
                 (["channel", "share", "error", "frame", *labels], rows),
-                shown=(["channel", "flux", *labels], shown),
+                shown=(["channel", "flux", *titles], shown),
             )
         )
         drawn = mechanism.transition_states()
@@ -240,7 +297,9 @@ class Contents:
             (n, *s.z_range, *(c.values[s.medoids[0]] for c in columns))
             for n, s in enumerate(path, 1)
         ]
-        shown = header, [[f"{x:.3g}" for x in row] for row in rows]
+        factors = np.array([1, 1, 1, *(c.factor for c in columns)])
+        titles = [*header[:3], *(c.title for c in columns)]
+        shown = titles, [[f"{x:.3g}" for x in factors * row] for row in rows]
         caption = "The medoid of each bin of z, from A to B, as in path_medoids.pdb."
         section.panels.append(Panel("path", caption, (header, rows), shown=shown))
         self._save(
@@ -291,6 +350,13 @@ class Contents:
                 (name, *(plus_minus(kind[key]) for key in keys)) for name, kind in known.items()
             ]
             header = ["estimate", f"k(A→B) ({unit})", f"k(B→A) ({unit})"]
+            if unit == "1/ps":
+                header = ["estimate", "", "k (1/ps)", "k (1/s)", "mean time"]
+                shown = [
+                    (name, way, plus_minus(kind[key]), per_second(kind[key]), mean_time(kind[key]))
+                    for name, kind in known.items()
+                    for key, way in zip(keys, ("A→B", "B→A"), strict=True)
+                ]
             caption = (
                 f"Rates at the friction of this run, from {rates['shot_pairs']} pairs of shots."
             )
@@ -300,8 +366,14 @@ class Contents:
                     caption,
                     (["estimate", "rate", "value", "error", "unit"], rows),
                     shown=(header, shown),
+                    wide=True,
                 )
             )
+
+
+def _as_shown(surface: Surface, columns: Sequence[Column], scale: float = 1.0) -> Surface:
+    centers = [c.factor * each for c, each in zip(columns, surface.centers, strict=True)]
+    return Surface(centers, scale * surface.free_energy, scale * surface.error)
 
 
 def _grid_table(surface: Surface, labels: list[str], name: str) -> tuple[list[str], Any]:

@@ -2,10 +2,8 @@
 
 import csv
 import json
-import os
 import re
 import shutil
-import subprocess
 
 import mdtraj
 import numpy as np
@@ -102,6 +100,11 @@ def test_analyze_answers_for_a_molecule_and_takes_variables_named_afterwards(ala
     distances = np.abs(alanine_run.committor(states.xyz) - 0.5)
     assert np.median(distances) < 0.35 and distances.max() < 0.401
     assert mdtraj.load(str(report / "transition_states.pdb")).n_frames == min(20, len(states))
+    page = (folder / "report.html").read_text("utf-8")
+    scene = json.loads(re.search(r'id="scene">(.*?)</script>', page)[1])
+    (view,) = (view for view in scene["views"] if view["name"] == "Transition state")
+    shown = alanine_run.committor(np.array(scene["positions"])[view["frames"]] / 1000)
+    assert np.abs(shown - 0.5).max() < 0.3 and "<th>mean time</th>" in page
 
 
 def test_descriptor_sets_are_ranked_by_k_and_replicas_are_compared(well_run, tmp_path):
@@ -142,21 +145,12 @@ def test_text_in_a_csv_file_is_never_a_formula():
 
 
 @pytest.mark.browser
-def test_the_report_opens_alone_in_a_browser_and_users_text_stays_text(well_run, tmp_path):
+def test_the_report_opens_alone_in_a_browser_and_users_text_stays_text(well_run, tmp_path, dom_of):
     training = {"initial_model": str(well_run.path), "optimizer": "none"}
     system = write_yaml(tmp_path / "in.yaml", TINY | {"title": HOSTILE, "training": training})
     run = openmm_committor.run(system, tmp_path / "run", quiet=True)
     page = shutil.copy(run.path / "report.html", tmp_path / "alone.html")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-    flags += " --disable-component-update --disable-sync --dump-dom"
-    flags += " --no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
-    command = [
-        shutil.which("chromium"),
-        *flags.split(),
-        f"--user-data-dir={tmp_path / 'profile'}",
-        page.as_uri(),
-    ]
-    dom = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+    dom = dom_of(page)
     assert "<script" not in dom and "<h1>&lt;script&gt;document.title" in dom
     sources = re.findall(r'<\w[^>]* (?:src|href)="([^"]{0,22})', dom)
     assert (

@@ -1,0 +1,79 @@
+"""The section on basins: their table, and the diagram of the barriers between them."""
+
+import numpy as np
+
+from ..display import plus_minus
+from ..results.basins import Basin, Basins, Trait
+from . import figures
+from .page import Panel, Section
+from .units import Units, shown_unit
+
+
+def describe_trait(trait: Trait) -> str:
+    factor, unit = shown_unit(trait.unit)
+    if unit == "°":
+        return f"{trait.name} = {factor * trait.centre:.0f} ± {factor * trait.spread:.0f}°"
+    return f"{trait.name} = {plus_minus({'value': trait.centre, 'error': trait.spread}, unit)}"
+
+
+def describe_energy(basin: Basin, units: Units) -> str:
+    return "0" if basin.name == "A" else plus_minus(units.estimate(*basin.free_energy))
+
+
+def add_basins(section: Section, found: Basins, own_unit: str, units: Units) -> None:
+    header = ["basin", f"F ({own_unit})", "error", "q", "network q", "frame", "set apart by"]
+    traits = ["; ".join(map(describe_trait, basin.traits)) for basin in found.basins]
+    rows = [
+        (b.name, *b.free_energy, b.q, b.network_q, b.frame, text)
+        for b, text in zip(found.basins, traits, strict=True)
+    ]
+    shown = [
+        (
+            b.name,
+            describe_energy(b, units),
+            *(f"{q:.2f}" if np.isfinite(q) else "not known" for q in (b.q, b.network_q)),
+            text,
+        )
+        for b, text in zip(found.basins, traits, strict=True)
+    ]
+    caption = (
+        "The long-lived basins, with F above the whole of A. Their q is that of diffusion along "
+        "the variables in which they were found, since the network's can be far off deep in an "
+        "intermediate. Descriptors have their median and spread."
+    )
+    titles = ["basin", f"F ({units.energy})", "q", "network q", "set apart by"]
+    section.panels.append(
+        Panel("basins", caption, (header, rows), shown=(titles, shown), wide=True)
+    )
+    if found.passes:
+        section.panels.append(_barriers(found, own_unit, units))
+    else:
+        section.notes.append("The walkers have not crossed often enough to show the barriers.")
+
+
+def _barriers(found: Basins, own_unit: str, units: Units) -> Panel:
+    levels = {
+        b.name: units.scale * np.array(b.free_energy)
+        for b in found.basins
+        if np.isfinite(b.free_energy.value)
+    }
+    rows = [(p.ends[0].name, p.ends[1].name, *p.heights, p.frame) for p in found.passes]
+    tops = {
+        (first, second): (levels[first][0] + levels[second][0] + units.scale * (up + down)) / 2
+        for first, second, up, down, _ in rows
+    }
+    shown = [
+        (f"{first} → {second}", f"{units.scale * up:.1f}", f"{units.scale * down:.1f}")
+        for first, second, up, down, _ in rows
+    ]
+    caption = (
+        "Basins and barriers. A barrier is the lowest pass above the floor of a basin, on a coarse "
+        "grid in a few variables, so it is rough and tends to be low."
+    )
+    return Panel(
+        "barriers",
+        caption,
+        (["from", "to", f"forward ({own_unit})", f"back ({own_unit})", "frame"], rows),
+        figures.level_diagram(levels, tops, f"F ({units.energy})"),
+        (["barrier", f"forward ({units.energy})", f"back ({units.energy})"], shown),
+    )

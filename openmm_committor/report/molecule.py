@@ -1,0 +1,164 @@
+"""What the viewer on the page draws: the atoms worth showing, in the frames worth seeing."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..descriptors import Descriptors
+from ..descriptors.points import atoms_of
+from ..inputs.problem import Problem
+from ..results.basins import Basins
+from ..results.mechanism import Mechanism
+from ..results.reader import Run
+from ..simulation.molecules import label_molecules
+from .basins import describe_energy, describe_trait
+from .units import Units
+
+_MOST_WITH_HYDROGENS, _MOST_WITH_SIDE_CHAINS = 150, 2000  # atoms
+_LEADING = 3  # descriptors
+_LONGEST_CHAIN = 4  # of a descriptor's atoms that a line joins: those of a torsion
+
+
+@dataclass(frozen=True)
+class Mark:
+    """The atoms of a descriptor. `joined` says that it runs along them in this order."""
+
+    text: str
+    atoms: list[int]
+    joined: bool
+
+
+@dataclass(frozen=True)
+class View:
+    """Frames of the ensemble to step through, each with a caption."""
+
+    name: str
+    frames: list[int]
+    captions: list[str]
+    marks: list[Mark]
+
+
+def _mark(descriptors: Descriptors, column: int, text: str) -> Mark:
+    points = tuple([p for kind in descriptors.kinds for p in kind.points_of_values()][column])
+    atoms = list(dict.fromkeys(atom for point in points for atom in atoms_of(point)))
+    return Mark(text, atoms, len(atoms) == len(points) <= _LONGEST_CHAIN)
+
+
+def basin_views(run: Run, found: Basins, units: Units) -> list[View]:
+    features, views = run.evidence.labeller.features.all, []
+    for basin in found.basins:
+        known = np.isfinite(basin.free_energy.value)
+        energy = f", F = {describe_energy(basin, units)} {units.energy}" if known else ""
+        marks = [_mark(features, t.column, describe_trait(t)) for t in basin.traits]
+        caption = f"A typical frame of {basin.name}{energy}. Marked: what sets it apart."
+        views.append(View(basin.name, [basin.frame], [caption], marks))
+    if found.passes:
+        traits = {t.column: t.name for basin in found.basins for t in basin.traits}
+        captions = [f"The top of the barrier {each.name}." for each in found.passes]
+        marks = [_mark(features, *trait) for trait in list(traits.items())[:_LEADING]]
+        views.append(View("Barriers", [each.frame for each in found.passes], captions, marks))
+    return views
+
+
+def _leading_marks(run: Run, mechanism: Mechanism) -> list[Mark]:
+    shares = mechanism.sensitivity
+    return [
+        _mark(run.model.descriptors, i, f"{mechanism.names[i]}: {shares[i]:.0%} of the sensitivity")
+        for i in np.argsort(-shares)[:_LEADING]
+    ]
+
+
+def channel_view(run: Run, mechanism: Mechanism) -> View:
+    captions = [
+        f"Channel {n}, with {c.share.value:.0%} of the flux: q = {run.ensemble.q[c.medoid]:.2f}."
+        for n, c in enumerate(mechanism.channels, 1)
+    ]
+    frames = [channel.medoid for channel in mechanism.channels]
+    return View("Transition state", frames, captions, _leading_marks(run, mechanism))
+
+
+def path_view(run: Run, mechanism: Mechanism) -> View:
+    frames, ensemble = [int(each.medoids[0]) for each in mechanism.path], run.ensemble
+    captions = [
+        f"z = {ensemble.z[f]:.1f}, q = {ensemble.q[f]:.2f}. "
+        "Each step is typical of its range of z, and they are not one trajectory."
+        for f in frames
+    ]
+    return View("Path from A to B", frames, captions, _leading_marks(run, mechanism))
+
+
+def _shown_atoms(problem: Problem, molecules: Array, marked: list[int]) -> Array:
+    """The molecules that the descriptors measure, without water, and in less detail if large."""
+    measured = set(molecules[problem.descriptors.atoms].tolist())
+    stored = map(problem.topology.atom, problem.stored_atoms.tolist())
+    atoms = [a for a in stored if molecules[a.index] in measured and not a.residue.is_water]
+    if len(atoms) > _MOST_WITH_HYDROGENS:
+        atoms = [a for a in atoms if a.element.symbol != "H"]
+    if len(atoms) > _MOST_WITH_SIDE_CHAINS:
+        atoms = [a for a in atoms if a.name in ("N", "CA", "C") or not a.residue.is_protein]
+    shown = [a.index for a in atoms] + marked
+    return np.unique(shown) if shown else problem.descriptors.atoms
+
+
+def _gather(positions: Array, boxes: Array, molecules: Array, anchor: int) -> Array:
+    """Move each molecule to its image that is nearest to the molecule `anchor`."""
+    middle = positions[:, molecules == anchor].mean(axis=1)
+    for molecule in np.unique(molecules):
+        own = molecules == molecule
+        away = (positions[:, own].mean(axis=1) - middle)[:, None]
+        positions[:, own] -= np.rint(away @ np.linalg.inv(boxes)) @ boxes
+    return positions
+
+
+def superpose(positions: Array, fitted: Array) -> Array:
+    """Lay the first frame flat, and turn the others onto it by their `fitted` atoms."""
+
+    def rotation(matrix: Array) -> Array:  # the nearest one, which is never a reflection
+        u, _, vt = np.linalg.svd(matrix)
+        u[:, -1] *= np.sign(np.linalg.det(u @ vt))
+        return u @ vt
+
+    centred = positions - positions[:, fitted].mean(axis=1, keepdims=True)
+    axes = np.linalg.eigh(centred[0].T @ centred[0])[1][:, ::-1]
+    target = centred[0, fitted] @ (axes * np.sign(np.linalg.det(axes)))
+    return np.array([frame @ rotation(frame[fitted].T @ target) for frame in centred])
+
+
+def scene(run: Run, views: Sequence[View]) -> dict[str, Any]:
+    """The data of the viewer's script. Atoms are numbered as shown, and positions are in pm."""
+    problem, topology = run.problem, run.problem.topology
+    molecules = label_molecules(problem.bonds, len(problem.masses))
+    marks = [mark for view in views for mark in view.marks]
+    atoms = _shown_atoms(problem, molecules, [a for m in marks if m.joined for a in m.atoms])
+    numbers = {atom: number for number, atom in enumerate(atoms.tolist())}
+    wanted = list(dict.fromkeys(frame for view in views for frame in view.frames))
+    frames = run.ensemble.frames(np.array(wanted), atoms)
+    positions, own = np.array(frames.positions, float), molecules[atoms]
+    anchor = int(np.bincount(own).argmax())
+    if frames.boxes is not None:
+        positions = _gather(positions, frames.boxes, own, anchor)
+    fitted = own == anchor
+    positions = superpose(positions, fitted if fitted.sum() > 2 else np.ones(len(own), bool))
+    # The system's own bonds include constraints that are no bonds, but beads have no others.
+    bonds = [(a.index, b.index) for a, b in topology.bonds] or problem.bonds.tolist()
+    shown = [topology.atom(atom) for atom in numbers]
+    return {
+        "names": [f"{a.residue.name}{a.residue.resSeq}:{a.name}" for a in shown],
+        "elements": [a.element.symbol for a in shown],
+        "bonds": [[numbers[i], numbers[j]] for i, j in bonds if i in numbers and j in numbers],
+        "positions": np.rint(1000 * positions).astype(int).tolist(),
+        "views": [
+            asdict(view)
+            | {
+                "frames": [wanted.index(frame) for frame in view.frames],
+                "marks": [
+                    asdict(mark) | {"atoms": [numbers[a] for a in mark.atoms if a in numbers]}
+                    for mark in view.marks
+                ],
+            }
+            for view in views
+        ],
+    }
