@@ -69,8 +69,7 @@ class Contents:
         names = [name for name in self.problem.variables if name != "funnel_x"][:_MOST_VARIABLES]
         names = names or list(self._switches)[:2]
         if len(names) < 2:
-            leading = (self.mechanism.names[i] for i in np.argsort(-self.mechanism.sensitivity))
-            names = list(dict.fromkeys([*names, *leading, "z"]))[:2]
+            names = list(dict.fromkeys([*names, *self.mechanism.leading_pair, "z"]))[:2]
         return names
 
     @cached_property

@@ -20,6 +20,7 @@ from .reader import Run
 
 _MOST_FRAMES = 30_000
 _BINS = 10
+_TWINS = 0.9  # the correlation at which a surface along two descriptors is only a diagonal
 
 
 class Mechanism:
@@ -71,6 +72,15 @@ class Mechanism:
         return sensitivity(
             self._run.model.network.gradient(self._values), self._values, self._kolmogorov
         )
+
+    @cached_property
+    def leading_pair(self) -> list[str]:
+        """The descriptor that z responds to most, and the next that does not merely follow it."""
+        first, *rest = np.argsort(-self.sensitivity)
+        centred = self._values - self._values.mean(axis=0)
+        lengths = np.linalg.norm(centred, axis=0)
+        twins = np.abs(centred[:, first] @ centred) >= _TWINS * lengths[first] * lengths
+        return [self.names[i] for i in [first, *sorted(rest, key=lambda i: twins[i])][:2]]
 
     @cached_property
     def lasso(self) -> Array:

@@ -23,6 +23,7 @@ from openmm_committor.report.molecule import Mark, View, scene
 from openmm_committor.report.page import Section, write_report
 from openmm_committor.report.sections import Contents
 from openmm_committor.report.units import Units
+from openmm_committor.results.mechanism import Mechanism
 from openmm_committor.settings.root import load_source
 
 STORED = ROOT / "tests" / "released" / "format_1"
@@ -90,6 +91,17 @@ def test_without_variables_the_surfaces_are_along_the_torsion_that_switches():
     assert both.numbers[0][:2] == [first.numbers[0][0], second.numbers[0][0]]
     assert both.figure.axes[0].get_xlabel() == "φ of ALA2 (°)"
     assert np.ptp(both.figure.axes[0].get_xlim()) > 150
+
+
+def test_the_leading_pair_passes_over_a_descriptor_that_follows_the_first():
+    run = openmm_committor.load(STORED / "molecule")
+    mechanism = Mechanism(run)
+    alike = np.abs(np.corrcoef(run.ensemble.values(run.model.descriptors).T)) - np.eye(45)
+    first, twin = np.unravel_index(alike.argmax(), alike.shape)
+    other = np.where(np.arange(45) == first, 1, alike[first]).argmin()
+    mechanism.sensitivity = np.zeros(45)
+    mechanism.sensitivity[[first, twin, other]] = 0.5, 0.3, 0.2
+    assert mechanism.leading_pair == [mechanism.names[first], mechanism.names[other]]
 
 
 def test_beads_take_their_bonds_from_the_system_and_a_box_is_gathered():
