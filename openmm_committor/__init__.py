@@ -17,6 +17,7 @@ _HOMES = {
     "Network": "model",
     "Opes": "bias",
     "Run": "results.reader",
+    "Setup": "inputs.scripted",
     "Wall": "bias",
     "analyze": "report.assembly",
     "load": "results.reader",

@@ -10,13 +10,15 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
+from .descriptors import TorchDescriptor
 from .display import Display, holding_log, logging_to
 from .errors import CommittorError, Interrupted
 from .inputs.defaults import log_choices
 from .inputs.prepare import named_files, prepare
 from .inputs.problem import Problem
+from .inputs.scripted import ScriptedSource, Setup
 from .inputs.trial import with_fastest_carrier
-from .loop.amendments import adopt
+from .loop.amendments import adopt, rebuilt
 from .loop.plan import Plan
 from .loop.schedule import judge
 from .loop.summary import write_summary
@@ -25,6 +27,7 @@ from .loop.workflow import Workflow
 from .machine import limit_openmm
 from .report.assembly import Request, make_report
 from .results.kinetics import Shooter
+from .results.notebook import NotebookDisplay, in_notebook
 from .results.reader import Run
 from .settings.root import Source, load_source, located
 from .simulation.executors import make_executor
@@ -36,7 +39,7 @@ log = logging.getLogger(__name__)
 
 
 def run(
-    system: str | PathLike[str],
+    system: str | PathLike[str] | Setup,
     output: str | PathLike[str] | None = None,
     *,
     overrides: Sequence[str] = (),
@@ -46,9 +49,19 @@ def run(
     quiet: bool = False,
 ) -> Run:
     """What `openmm-committor run` does. `overrides` are like `"sampling.time=2 ns"`."""
-    source = load_source(Path(system), overrides, Path(inputs) if inputs else None)
-    folder = RunFolder(Path(output or f"{Path(system).stem}_run"))
-    return launch(source, folder, workers, scheduler, Display(quiet))
+    files = Path(inputs) if inputs else None
+    source: Source
+    if isinstance(system, Setup):
+        source, name = system.source(overrides, files), "setup"
+    else:
+        source, name = load_source(Path(system), overrides, files), Path(system).stem
+    folder = RunFolder(Path(output or f"{name}_run"))
+    display = NotebookDisplay(quiet) if in_notebook() else Display(quiet)
+    try:
+        return launch(source, folder, workers, scheduler, display)
+    except Interrupted as stopped:
+        stopped.add_note("Stopped, with a checkpoint saved. Make the same call to resume.")
+        raise
 
 
 def launch(
@@ -120,12 +133,21 @@ def launch(
 
 
 def _stored(source: Source, folder: RunFolder, trust: bool) -> Problem:
-    """TorchScript in a folder is run only if the user's own YAML file names such code."""
-    own_file = Path(source.document.name).resolve().parent != folder.path.resolve()
+    """TorchScript in a folder is run only if the user's own settings name such code.
+
+    Code in its System is run only with `trust`: a user's own settings build that anew.
+    """
+    own = Path(source.document.name).resolve().parent != folder.path.resolve()
     names_code = any(key.endswith(".file") for key, _ in named_files(source.settings.as_data()))
-    return adopt(
-        Problem.load(folder.setup, trust or (own_file and names_code)), source, folder.path
-    )
+    if isinstance(source, ScriptedSource):
+        kinds = *source.descriptors, *source.variables.values()
+        own, names_code = True, names_code or any(isinstance(k, TorchDescriptor) for k in kinds)
+    problem = replace(Problem.load(folder.setup, trust or (own and names_code)), trusted=trust)
+    problem = adopt(problem, source, folder.path)
+    if own and source.settings.system.python:
+        problem = rebuilt(problem, source, folder.path)
+    problem.check_runnable()
+    return problem
 
 
 def _store(problem: Problem, folder: RunFolder) -> None:

@@ -42,9 +42,11 @@ def main(arguments: Namespace) -> None:
             raise CommittorError(
                 f"{name} needs atom {min(lost)}, which sampling.store_atoms did not keep"
             )
+    if arguments.shots or arguments.test_frames or arguments.test_shots:
+        problem.check_runnable()
     request = Request(
         False,
-        arguments.shots,
+        arguments.shots if problem.runnable else 0,  # which keeps the rates that there are
         arguments.test_frames,
         arguments.test_shots,
         variables,

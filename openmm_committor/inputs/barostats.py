@@ -32,7 +32,7 @@ def pressures_of(barostat: Any) -> list[float]:
 
 def couple(system: openmm.System, settings: SystemSettings) -> SystemSettings:
     """Give the System the barostat that the settings ask for, or fit its own to them."""
-    key = f"system.{settings.source}"
+    key = settings.key
     for index in reversed(range(system.getNumForces())):
         force = system.getForce(index)
         name = type(force).__name__

@@ -1,5 +1,6 @@
 """From the `system` and `states` sections to an OpenMM `System` and two starting points."""
 
+import copy
 import logging
 from dataclasses import dataclass, replace
 
@@ -30,11 +31,13 @@ from .inventory import log_inventory
 from .matching import in_order_of
 from .parameters import read_parameters
 from .periodicity import is_periodic, settle_boxes, with_boxes
+from .scripted import ScriptedSource
 from .solvation import choose_water, solvate
 from .soundness import check_bond_lengths, check_energies, check_ion_charges, check_same_chemistry
 from .stereo import like_labels
 from .structures import MAX_MEGABYTES, Structure, read_structure
 from .surface import read_potential, surface_energy, surface_system
+from .user_code import call_builder
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +52,13 @@ class Built:
 
 
 def build_system(source: Source) -> Built:
+    if isinstance(source, ScriptedSource):
+        structures, settings = source.structures, source.settings.system
+        return _finish(
+            _ready_made(_copied(source.system, settings), "the System", structures, settings)
+        )
+    if source.settings.system.scripted:
+        raise SettingError("system.python", "these settings are of a Setup: run its script")
     return _build_surface(source) if source.settings.system.reduced else _build_molecule(source)
 
 
@@ -85,34 +95,62 @@ def _build_molecule(source: Source) -> Built:
         structures.append(read_structure(source.files.require(state.structure, key), state.model))
         if structures[-1].models > 1 and state.model is None:
             log.info("%s has %d models: taking the first", state.structure, structures[-1].models)
-    if settings.source in ("forcefield", "xml") and structures[0].bonds is None:
+    if settings.source in ("forcefield", "xml", "python") and structures[0].bonds is None:
         raise structures[0].fault(f"with `{settings.source}`, give a PDB or mmCIF file")
-    return _finish((_from_xml if settings.xml else _from_parameters)(source, structures))
+    make = _from_xml if settings.xml else _from_python if settings.python else _from_parameters
+    return _finish(make(source, structures))
 
 
 def _from_xml(source: Source, structures: list[Structure]) -> _Draft:
-    settings, first = source.settings.system, structures[0]
+    settings = source.settings.system
     with source.files.require(str(settings.xml), "system.xml").reading() as path:
         system = deserialize_system(read_filled(path, MAX_MEGABYTES), str(path))
-    refuse_drude(system.getForces(), "system.xml")
+    return _ready_made(system, str(path), structures, settings)
+
+
+def _from_python(source: Source, structures: list[Structure]) -> _Draft:
+    settings = source.settings.system
+    file = source.files.require(str(settings.python), settings.key)
+    system = call_builder(file, settings.function or "build", structures[0].topology)
+    return _ready_made(_copied(system, settings), f"the System of {file}", structures, settings)
+
+
+def _copied(system: openmm.System, settings: SystemSettings) -> openmm.System:
+    try:
+        return copy.deepcopy(system)
+    except openmm.OpenMMException as error:
+        hint = " Define it at the top level, or as an object of a class there" * (
+            "pickled" in str(error)
+        )
+        raise SettingError(settings.key, f"the System cannot be stored: {error}{hint}") from None
+
+
+def _ready_made(
+    system: openmm.System, name: str, structures: list[Structure], settings: SystemSettings
+) -> _Draft:
+    first = structures[0]
+    refuse_drude(system.getForces(), settings.key)
     counts = system.getNumParticles(), len(first.positions)
     if counts[0] != counts[1]:
         raise SettingError(
-            "system.xml",
-            f"{path} has {counts[0]} particles, but {first.path} has {counts[1]} atoms: "
+            settings.key,
+            f"{name} has {counts[0]} particles, but {first.path} has {counts[1]} atoms: "
             f"atom {min(counts)} (counting from 0) has no partner",
         )
     listed = None
     if system.usesPeriodicBoundaryConditions():
         listed = system.getDefaultPeriodicBoxVectors()
         unset = listed == openmm.System().getDefaultPeriodicBoxVectors()
-        if unset and not settings.box and all(each.box is None for each in structures):
+        cell = settings.scripted and first.topology and first.topology.getPeriodicBoxVectors()
+        if unset and cell:
+            listed = cell
+        elif unset and not settings.box and all(each.box is None for each in structures):
             log.warning(
                 "The box is a cube of 2 nm, as in any System that was given none. If that is not "
                 "meant, set system.box"
             )
     elif settings.box:
-        raise SettingError("system.box", f"this would have no effect: {path} is not periodic")
+        raise SettingError("system.box", f"this would have no effect: {name} is not periodic")
     structures = with_boxes(structures, settings, listed)
     springs = Springs.of(system)
     structures = _matched(structures, first.topology, str(first.path), springs, settings)
@@ -161,8 +199,8 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
 
 
 def _enforced(topology: app.Topology, springs: Springs | None, settings: SystemSettings) -> Array:
-    """The bonds that cannot break. A serialized System may be reactive, whatever its PDB file lists."""
-    return chemical_bonds(topology, springs, listed=not settings.xml)
+    """The bonds that cannot break. A ready-made System may be reactive, whatever its topology lists."""
+    return chemical_bonds(topology, springs, listed=not settings.ready_made)
 
 
 def _matched(
@@ -195,7 +233,7 @@ def _finish(draft: _Draft) -> Built:
         check_bond_lengths(structure, topology, origin, draft.springs)
         check_ion_charges(structure, system, topology)
     positions[1] = like_labels(a, b, topology, _enforced(topology, draft.springs, settings))
-    with reading("the System", f"system.{settings.source}"):
+    with reading("the System", settings.key):
         states = [a, replace(b, positions=positions[1])]
         check_energies(system, states, origin, settings.minimize is not False, draft.own)
     log_inventory(system, topology, draft.springs, a.box, settings)

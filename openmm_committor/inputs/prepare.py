@@ -9,29 +9,32 @@ from typing import Any
 
 import mdtraj
 import numpy as np
-import openmm
 
 from .. import __version__
 from ..bias.effective import masses_of
 from ..descriptors import Coordinates
 from ..errors import SettingError
 from ..settings.atoms import DescriptorSpec
+from ..settings.input_files import reading
 from ..settings.root import Settings, Source, parse_section, validate
 from ..simulation.molecules import bonds_of
+from ..simulation.serialized import holds_code, serialize_system
 from ..storage.topology import topology_to_json
 from .automatic import choose_descriptors
 from .builders import Built, build_system
 from .defaults import fill_defaults, surface_timescale, with_value
 from .pretrained import import_network
+from .probing import code_energies
 from .problem import Problem, make_selector
 from .regions import check_regions
+from .scripted import ScriptedSource
 from .selection import Selector
 from .virtual_sites import on_real_atoms
 
 log = logging.getLogger(__name__)
 
 _FILE_KEYS = {"structure", "template", "file", "initial_model", "potential", "forcefield"}
-_FILE_KEYS |= {"parameters", "gromacs", "amber", "charmm", "xml"}
+_FILE_KEYS |= {"parameters", "gromacs", "amber", "charmm", "xml", "python"}
 
 
 def prepare(source: Source) -> Problem:
@@ -41,11 +44,16 @@ def prepare(source: Source) -> Problem:
     bonds = bonds_of(built.system, built.topology)
     selector = make_selector(topology, masses, bonds, built.boxes, source.files)
     selector.define_points(settings.frames, settings.points)
-    if settings.descriptors is None:
+    objects, named = [], {}
+    if isinstance(source, ScriptedSource):
+        objects, named = source.descriptors, source.variables
+    if settings.descriptors is None and not objects:
         settings = with_value(
             settings, "descriptors", _default_descriptors(selector, built, settings)
         )
-    descriptors = selector.descriptors(settings.descriptors or (), "descriptors")
+    written = list(settings.descriptors or ())
+    in_order = [kind or written.pop(0) for kind in objects if kind or written]
+    descriptors = selector.descriptors([*in_order, *written], "descriptors")
     descriptors = on_real_atoms(descriptors, built.system, "descriptors")
 
     variables = {}
@@ -54,9 +62,8 @@ def prepare(source: Source) -> Problem:
             "x": selector.bind(Coordinates(axes=("x",))),
             "y": selector.bind(Coordinates(axes=("y",))),
         }
-    variables |= {
-        n: selector.variable(spec, f"variables.{n}") for n, spec in settings.variables.items()
-    }
+    for label, spec in (named | settings.variables).items():
+        variables[label] = selector.variable(spec, f"variables.{label}")
     if settings.funnel:
         variables |= selector.funnel_variables(settings.funnel)
     stored = set(selector.atoms(settings.sampling.store_atoms, "sampling.store_atoms"))
@@ -65,7 +72,7 @@ def prepare(source: Source) -> Problem:
     a, b = descriptors(built.positions, built.boxes)
     if np.allclose(a, b, rtol=0, atol=1e-6 if settings.system.reduced else 2e-3):
         raise SettingError(
-            "descriptors" if source.settings.descriptors else "states",
+            "descriptors" if source.settings.descriptors or objects else "states",
             "the descriptors cannot tell the two states apart: they have the same values in both. "
             "Check the two structures, or add descriptors that change. Mirror images have equal "
             "distances, and need torsions",
@@ -74,12 +81,16 @@ def prepare(source: Source) -> Problem:
     if name := settings.training.initial_model:
         with source.files.require(name, "training.initial_model").reading() as path:
             network = import_network(path, descriptors, np.array([a, b]))
+    with reading("the System", settings.system.key):
+        xml = serialize_system(built.system)
+        code = bool(settings.system.python) and holds_code(xml)
+        energies = code_energies(built.system, built.positions, built.boxes) if code else None
 
     problem = Problem(
         fill_defaults(settings, len(masses), built.boxes is not None, len(descriptors)),
         source.settings.as_data(),
         file_hashes(source),
-        zlib.compress(openmm.XmlSerializer.serialize(built.system).encode()),
+        zlib.compress(xml.encode()),
         topology_to_json(topology),
         masses,
         bonds,
@@ -92,6 +103,8 @@ def prepare(source: Source) -> Problem:
         network,
         {"openmm-committor": __version__}
         | {name: version(name) for name in ("openmm", "torch", "numba", "numpy", "mdtraj")},
+        energies,
+        trusted=code,
     )
     problem.opes_arguments(None)  # these three only to meet any fault now
     problem.walls("A")

@@ -14,7 +14,7 @@ from ..arrays import Array
 from ..bias import Kolmogorov, Wall
 from ..bias.effective import Variable
 from ..descriptors import Center, Descriptors, FramePoint
-from ..errors import SettingError
+from ..errors import CommittorError, SettingError
 from ..model import Committor, Network, pack_descriptors, unpack_descriptors
 from ..settings.input_files import Finder
 from ..settings.root import Settings
@@ -29,7 +29,7 @@ from .selection import Selector
 from .upgrades import upgraded
 from .walls import find_variable, funnel_walls, in_units_of, make_walls
 
-_ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms")
+_ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms", "code_energies")
 _POINTS = TypeAdapter(dict[str, Center | FramePoint])
 
 
@@ -59,6 +59,19 @@ class Problem:
     points: dict[str, Center | FramePoint]
     initial_network: Network | None = None
     versions: dict[str, str] = field(default_factory=dict)
+    code_energies: Array | None = None  # of the forces that are code, if there are any
+    trusted: bool = False  # whether that code may run. It is never stored
+
+    @property
+    def runnable(self) -> bool:
+        return self.trusted or self.code_energies is None
+
+    def check_runnable(self) -> None:
+        if not self.runnable:
+            raise CommittorError(
+                "new dynamics would run the code in this run's System. If you trust its source, "
+                "pass --trust (trust=True in Python)"
+            )
 
     @property
     def kt(self) -> float:
@@ -140,13 +153,14 @@ class Problem:
         return on_descriptors and all(each.compilable for each in acting)
 
     def plain_job(self, hardware: Hardware, state: str | None = None) -> Job:
+        self.check_runnable()
         system = self.settings.system
         assert system.friction is not None
         temperature = system.temperature or 1 / GAS_CONSTANT
         job = Job(
             self.system, temperature, system.friction, system.step, hardware, self.walls(state)
         )
-        return replace(job, stored_atoms=self.stored_atoms)
+        return replace(job, stored_atoms=self.stored_atoms, trusted=self.trusted)
 
     def biased_job(
         self,
@@ -217,4 +231,5 @@ class Problem:
             points=_POINTS.validate_python(header["points"]),
             initial_network=Network.from_arrays(arrays) if "w0" in arrays else None,
             versions=header["versions"],
+            trusted=trust,
         )

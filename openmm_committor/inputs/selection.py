@@ -1,11 +1,10 @@
 """From the atoms and points that a YAML file names to descriptors and variables."""
 
-import importlib.util
 import itertools
 import math
 import re
-import sys
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import mdtraj
@@ -35,13 +34,14 @@ from ..descriptors import (
 )
 from ..descriptors.base import Index, Kind
 from ..descriptors.bodies import Body, body_table
-from ..descriptors.points import Point
+from ..descriptors.points import Point, atoms_of
 from ..errors import SettingError
 from ..settings import atoms as written
 from ..settings.fields import suggest
 from ..settings.input_files import Finder, InputFile, check_file
 from ..simulation.molecules import make_whole
 from .structures import MAX_MEGABYTES, read_structure
+from .user_code import run_file
 
 # The usual native contact: heavy atoms within this many nm, and this many residues apart or more.
 _CONTACT_CUTOFF, _CONTACT_SEPARATION = 0.45, 4
@@ -157,8 +157,14 @@ class Selector:
                     f"{key}.frame", f"there is no frame {point.frame} under `frames`"
                 )
 
-    def kind(self, spec: written.DescriptorSpec, key: str, as_variable: bool = False) -> Kind:
+    def kind(
+        self, spec: written.DescriptorSpec | Kind, key: str, as_variable: bool = False
+    ) -> Kind:
         match spec:
+            case Torsions() if as_variable:
+                return self._given(replace(spec, as_angle=True), key)
+            case Kind():
+                return self._given(spec, key)
             case written.DistancesSpec():
                 distances = self._distances(spec, key)
                 return Sorted(distances) if spec.sorted else distances
@@ -197,6 +203,16 @@ class Selector:
             case written.TorchSpec():
                 file = self.files.require(spec.file, f"{key}.file")
                 return _user_module(file, spec, self.atoms(spec.atoms, f"{key}.atoms"), key)
+
+    def _given(self, kind: Kind, key: str) -> Kind:
+        """An object from a script, checked against this system."""
+        self.atoms((str(atom) for point in kind.points() for atom in atoms_of(point)), key)
+        counts = kind.source if isinstance(kind, Sorted | Moments) else kind
+        if isinstance(counts, Coordination | Steinhardt):
+            self._check_cutoff(counts.cutoff, key)
+        if isinstance(kind, Coordinates) and self.molecules is not None:
+            raise SettingError(key, "coordinates have no meaning in a periodic system")
+        return kind
 
     def _distances(self, spec: written.DistancesSpec, key: str) -> Distances:
         if spec.minimum_image and self.molecules is None:
@@ -292,14 +308,14 @@ class Selector:
     def bind(self, *kinds: Kind) -> Descriptors:
         return Descriptors(kinds, self.molecules, self.names)
 
-    def descriptors(self, specs: Sequence[written.DescriptorSpec], key: str) -> Descriptors:
+    def descriptors(self, specs: Sequence[written.DescriptorSpec | Kind], key: str) -> Descriptors:
         kinds, count = [], 0
         for number, spec in enumerate(specs):
             kinds.append(self.kind(spec, f"{key}.{number}"))
             _check_count(count := count + kinds[-1].size, key)
         return self.bind(*kinds)
 
-    def variable(self, spec: written.DescriptorSpec, key: str) -> Descriptors:
+    def variable(self, spec: written.DescriptorSpec | Kind, key: str) -> Descriptors:
         kind = self.kind(spec, key, as_variable=True)
         if kind.size != 1:
             raise SettingError(key, f"a variable must have one value, but this has {kind.size}")
@@ -363,11 +379,7 @@ def _user_module(
         check_file(path, MAX_MEGABYTES)
         if spec.object is None:
             return TorchDescriptor.from_script(path.read_bytes(), **options)
-        found = importlib.util.spec_from_file_location(f"user_descriptor_{path.stem}", path)
-        assert found is not None and found.loader is not None
-        namespace = sys.modules[found.name] = importlib.util.module_from_spec(found)
-        found.loader.exec_module(namespace)
-        module = getattr(namespace, spec.object)
+        module = getattr(run_file(path, "descriptor"), spec.object)
         given = TorchDescriptor(
             module if isinstance(module, torch.nn.Module) else module(), **options
         )

@@ -4,8 +4,9 @@ import logging
 from dataclasses import replace
 
 from ..errors import CommittorError
+from ..inputs.changes import changes
 from ..inputs.defaults import flatten, lookup, with_value
-from ..inputs.prepare import file_hashes
+from ..inputs.prepare import file_hashes, prepare
 from ..inputs.problem import Problem
 from ..settings.root import Source
 
@@ -44,11 +45,7 @@ def adopt(problem: Problem, source: Source, folder: object) -> Problem:
         for key, digest in hashes.items()
         if problem.hashes.get(key, digest) != digest
     ]
-    if refused:
-        raise CommittorError(
-            f"{source.document.name} does not fit the run in {folder}. Changed: {'; '.join(refused)}. "
-            "Nothing was altered. Restore these, or start a new run with another --output"
-        )
+    _refuse(refused, source, folder)
     sampling, goal = settings.sampling, settings.convergence
     settings = with_value(
         settings, "sampling.max_time", max(sampling.max_time or 0, sampling.time or 0)
@@ -59,3 +56,19 @@ def adopt(problem: Problem, source: Source, folder: object) -> Problem:
         min(goal.min_iterations or 1, goal.max_iterations or 1),
     )
     return replace(problem, settings=with_value(settings, "platform", source.settings.platform))
+
+
+def rebuilt(problem: Problem, source: Source, folder: object) -> Problem:
+    """The stored problem with the System that the user's code builds now, if that is the same."""
+    fresh = prepare(source)
+    _refuse(changes(problem, fresh), source, folder)
+    return replace(problem, system=fresh.system, trusted=fresh.trusted)
+
+
+def _refuse(changed: list[str], source: Source, folder: object) -> None:
+    if changed:
+        output = "output" if source.settings.system.scripted else "--output"
+        raise CommittorError(
+            f"{source.document.name} does not fit the run in {folder}. Changed: {'; '.join(changed)}. "
+            f"Nothing was altered. Restore these, or start a new run with another {output}"
+        )

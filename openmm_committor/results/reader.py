@@ -26,6 +26,7 @@ from ..settings.root import parse_section
 from ..simulation.molecules import make_whole
 from ..storage.folder import RunFolder
 from ..training.metric import mobility_of, squared_gradient
+from .notebook import as_html
 
 
 def load(path: str | PathLike[str], trust: bool = False) -> "Run":
@@ -43,6 +44,9 @@ class Run:
         self.path, self.folder, self.problem = folder.path, folder, problem
         self.evidence = Evidence(folder, problem)
         self.summary: dict[str, Any] = folder.read_summary() or summarize(problem, [])
+
+    def _repr_html_(self) -> str:
+        return as_html(self.path, self.summary)
 
     @cached_property
     def model(self) -> Committor:

@@ -33,6 +33,12 @@ from .units import Scales
 _NAME = re.compile(r"[^\W\d]\w{0,39}")
 
 
+def check_name(section: str, name: str) -> None:
+    if not _NAME.fullmatch(str(name)) or name in ("z", "q"):
+        cause = "a name is up to 40 letters, digits or _, and is not z or q"
+        raise SettingError(f"{section}.{name}", cause)
+
+
 class Settings(Section):
     format: Annotated[Whole, Field(ge=1, le=FORMAT)] = FORMAT
     title: str | None = None
@@ -55,6 +61,12 @@ class Settings(Section):
     def _consistent(self) -> Self:
         reduced = self.system.reduced
         for label, state in self.states:
+            if self.system.scripted:
+                for key in sorted(state.model_fields_set & {"structure", "model", "position"}):
+                    raise fault(
+                        f"states.{label}.{key}", "the arguments of Setup give the positions"
+                    )
+                continue
             needed, unused = (
                 ("position", ["structure", "model"]) if reduced else ("structure", ["position"])
             )
@@ -65,9 +77,7 @@ class Settings(Section):
                 raise fault(f"states.{label}.{needed}", "this key is missing")
         for section in ("frames", "points", "variables"):
             for name in getattr(self, section):
-                if not _NAME.fullmatch(name) or name in ("z", "q"):
-                    cause = "a name is up to 40 letters, digits or _, and is not z or q"
-                    raise fault(f"{section}.{name}", cause)
+                check_name(section, name)
         opes, sampling, convergence = self.bias.opes, self.sampling, self.convergence
         for key in ("barrier", "min_barrier", "max_barrier"):
             if (value := getattr(opes, key)) is not None and value <= self.system.kt:
@@ -201,15 +211,25 @@ def load_source(
                 + suggest(str(name), bundled_systems())
             )
         path = bundled_folder("systems") / path
+    advice = ""
+    if path.with_suffix(".sha256").exists():
+        advice = ". Download it with `openmm-committor fetch`, and name its folder with --inputs"
+    return source_from(read_document(path), path.resolve().parent, overrides, inputs, advice)
+
+
+def source_from(
+    document: Document,
+    home: Path,
+    overrides: Sequence[str | tuple[str, str]],
+    inputs: Path | None,
+    advice: str = "",
+) -> Source:
+    """The settings of a document whose files are in `inputs` or `home`."""
     if inputs and not inputs.is_dir():
         raise CommittorError(f"--inputs {inputs} is not a folder")
-    document = read_document(path)
     for override in overrides:
         document.override(*((override,) if isinstance(override, str) else override))
     with located(document):
         settings = validate(document.data)
-    advice = ""
-    if path.with_suffix(".sha256").exists():
-        advice = ". Download it with `openmm-committor fetch`, and name its folder with --inputs"
-    folders = (*([inputs] if inputs else []), path.resolve().parent)
+    folders = (*([inputs] if inputs else []), home)
     return Source(settings, document, Finder(folders, document.typed_values(), advice))

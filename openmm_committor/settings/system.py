@@ -27,7 +27,9 @@ from .fields import (
 from .units import GAS_CONSTANT, Scales, convert
 
 POTENTIAL_SUFFIX = ".potential"
-SOURCES = ("potential", "forcefield", "gromacs", "amber", "charmm", "xml")
+SOURCES = ("potential", "forcefield", "gromacs", "amber", "charmm", "xml", "python")
+#: The value of `python` in a run that a script began with a `Setup`.
+SCRIPTED = "<Setup>"
 
 _DYNAMICS = {"friction", "timestep", "minimize", "equilibration"}
 _MOLECULE = _DYNAMICS | {"temperature", "pressure", "barostat", "box"}
@@ -40,6 +42,7 @@ _APPLIES = {
     "amber": _BUILT | {"implicit_solvent"},
     "charmm": _BUILT | {"implicit_solvent", "parameters"},
     "xml": _MOLECULE,
+    "python": _MOLECULE | {"function"},
 }
 
 
@@ -100,6 +103,8 @@ class SystemSettings(Section):
     amber: FileName | None = None
     charmm: FileName | None = None
     xml: FileName | None = None
+    python: FileName | None = None
+    function: Annotated[str, Field(min_length=1)] | None = None
     include_dir: FileName | None = None
     parameters: Files | None = None
     temperature: Annotated[Temperature, Positive] | None = None
@@ -139,13 +144,29 @@ class SystemSettings(Section):
             raise fault("parameters", "a psf file needs its parameter files, listed here")
         if self.box and self.solvate:
             raise fault("box", "`solvate` makes a box of its own: set its `padding` instead")
-        if self.barostat and not (self.pressure or self.xml):
+        if self.barostat and not (self.pressure or self.ready_made):
             raise fault("barostat", "this needs a `pressure`")
+        if self.function and self.scripted:
+            raise fault("function", "this has no effect on a Setup")
         return self
 
     @property
     def source(self) -> str:
         return next(name for name in SOURCES if getattr(self, name) is not None)
+
+    @property
+    def key(self) -> str:
+        """The one to name for a fault in the System."""
+        return "system" if self.scripted else f"system.{self.source}"
+
+    @property
+    def scripted(self) -> bool:
+        return self.python == SCRIPTED
+
+    @property
+    def ready_made(self) -> bool:
+        """Whether the user gives a whole System, rather than parameters for one."""
+        return bool(self.xml or self.python)
 
     @property
     def reduced(self) -> bool:

@@ -42,6 +42,7 @@ class Job:
     stored_atoms: Array | None = None
     minimize: int = 0  # the most steps of the minimiser
     equilibration: int = 0
+    trusted: bool = False  # whether code in the System may run
 
 
 def seed_of(*labels: int) -> int:
@@ -54,7 +55,8 @@ class Engine:
 
     def __init__(self, job: Job, slot: int | None = None) -> None:
         self.job, self._slot = job, slot
-        self.system = deserialize_system(zlib.decompress(job.system).decode(), "the stored system")
+        xml = zlib.decompress(job.system).decode()
+        self.system = deserialize_system(xml, "the stored system", job.trusted)
         self.masses = masses_of(self.system)
         self.periodic = self.system.usesPeriodicBoundaryConditions()
         self.opes = Opes(**job.opes) if job.opes else None
