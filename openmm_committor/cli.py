@@ -76,7 +76,7 @@ def _worker_options(parser: argparse.ArgumentParser) -> None:
 def _folder_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="DIR", help="a run folder")
     parser.add_argument(
-        "--trust", action="store_true", help="allow TorchScript descriptors stored in it"
+        "--trust", action="store_true", help="allow descriptors and forces in it that are code"
     )
 
 

@@ -108,6 +108,7 @@ def _update_summary(shooter: Shooter, request: Request, locked: bool) -> None:
     before, pairs, budget = dict(run.summary), request.rate_shots, np.inf
     if pairs is None:
         pairs = 4000 if shooter.small else 0 if request.quick else 100
+        pairs *= run.problem.runnable
         if shooter.small:
             budget = (_QUICK_STEPS if request.quick else _FULL_STEPS)[
                 not run.problem.settings.system.reduced
