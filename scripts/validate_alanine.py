@@ -41,7 +41,7 @@ PHI = Descriptors([Torsions([(4, 6, 8, 14)], as_angle=True)])
 
 def by_phi(positions, boxes):
     phi = np.degrees(PHI(positions)[:, 0])
-    return np.where(phi < -70, 0, np.where(phi > 55, 1, -1))
+    return np.where((phi < -70) | (phi > 170), 0, np.where((phi > 55) & (phi < 90), 1, -1))
 
 
 def shots_from(run, frames, shots):

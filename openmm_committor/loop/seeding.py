@@ -48,8 +48,10 @@ def planned_job(
 ) -> Job:
     problem = labeller.problem
     variables = [*problem.opes_variables(), *map(labeller.features.driver, plan.further)]
+    # After a blow-up, the kernels are as likely to have been too steep as V_K is.
+    sigma = plan.sigma and [width / damping**2 for width in plan.sigma]
     job = problem.biased_job(
-        hardware, committor, plan.barrier, damping, variables, plan.sigma, plan.epsilon
+        hardware, committor, plan.barrier, damping, variables, sigma, plan.epsilon
     )
     more = {"bias_factor": plan.bias_factor, "narrowest": _NARROWEST * plan.seeded}
     return replace(job, opes=job.opes and job.opes | more)

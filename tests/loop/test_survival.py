@@ -212,9 +212,8 @@ def test_changed_settings_are_named_and_extensions_are_taken(tmp_path):
         run(system, tmp_path / "long", overrides=more).path,
     )
     earlier = Frames.load(folder / "iteration_03" / "A0.h5")
-    assert (
-        len(run(system, folder, overrides=[*more, "sampling.time=300"]).summary["iterations"]) == 4
-    )
+    longer = [*more, "sampling.time=300", "sampling.max_time=300"]
+    assert len(run(system, folder, overrides=longer).summary["iterations"]) == 4
     later = Frames.load(folder / "iteration_03" / "A0.h5")
     np.testing.assert_allclose(later.time, 0.2 * np.arange(1, 1501))
     np.testing.assert_array_equal(later.z[: len(earlier)], earlier.z)

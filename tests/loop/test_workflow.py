@@ -112,7 +112,7 @@ def test_an_unstable_model_gives_way_to_a_smoother_one(tmp_path, caplog, monkeyp
         return fit
 
     monkeypatch.setattr(workflow.Workflow, "_train", far_too_steep)
-    result = run(tmp_path, merged(TINY, bias={"kolmogorov": {"strength": 2}}))
+    result = run(tmp_path, merged(TINY, bias={"kolmogorov": {"strength": 2, "epsilon": 1e-7}}))
     assert result.summary["iterations"][2]["failed_attempts"] >= 1
     assert "Falling back to a smoother model" in caplog.text
     frames = Frames.load(result.path / "iteration_02" / "A0.h5")
