@@ -262,7 +262,10 @@ def test_a_molecule_runs_on_opencl(tmp_path):
         "platform.precision=single",
     ]
     result = openmm_committor.run("alanine.yaml", tmp_path / "run", overrides=overrides, quiet=True)
-    assert "OpenCL platform, compiled carrier" in (result.path / "run.log").read_text()
+    assert (
+        "OpenCL platform in single precision, compiled carrier"
+        in (result.path / "run.log").read_text()
+    )
     assert np.ptp(Frames.load(result.path / "iteration_01" / "A0.h5").v_opes) > 5
 
 
