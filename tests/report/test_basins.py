@@ -34,6 +34,7 @@ def walk(x, energy, rng):
         labels=labels,
         likeness=labels,
         coordinates=x[:, None],
+        seeded=True,
         transitions=np.count_nonzero(np.diff(labels[labels != NEITHER])),
         pieces=lambda atoms, chosen: [frames[np.flatnonzero(chosen)]],
     )
