@@ -174,10 +174,6 @@ class Labeller:
         a, b = labelled
         return Dataset(descriptors, self.problem.masses, a, b, (examples.positions, examples.boxes))
 
-    @cached_property
-    def _stayed(self) -> dict[str, int]:
-        return {name: frames_before_leaving(home) for name, home in self._home.items()}
-
     def fill_unbiased(self, data: Dataset) -> None:
         """Add the unbiased frames that are still in their own basin, all of equal weight."""
         for name, home in self._home.items():
@@ -186,14 +182,14 @@ class Labeller:
                 data.add(kept.positions, np.ones(len(kept)), kept.boxes)
 
     def log(self) -> None:
-        for name, stayed in self._stayed.items():
-            if np.mean(self._home[name]) < 0.95:
+        for name, home in self._home.items():
+            if np.mean(home) < 0.95:
                 log.warning(
                     "The unbiased run %s left its state after %d of %d frames. "
                     "Only its frames in that state are labelled",
                     name,
-                    stayed,
-                    len(self.runs[name]),
+                    frames_before_leaving(home),
+                    len(home),
                 )
         for line in self.describe():
             log.info("%s", line)

@@ -81,7 +81,7 @@ def opening(
         steepness = seed.steepness()
     else:
         frames = Frames.join([labeller.frames(s, job.committor.descriptors.atoms) for s in "AB"])
-        steepness = float(np.mean(_squared_slopes(job, problem.masses, frames)[1]))
+        steepness = float(np.mean(_squared_slopes(job, problem.masses, frames)))
     plan = replace(plan, epsilon=_FLOOR * steepness + 1e-30)
     if not job.opes:
         return plan, {}
@@ -121,17 +121,15 @@ def _widths(job: Job, labeller: Labeller, seed: "_Seed | None") -> tuple[float, 
     return tuple(found)
 
 
-def _squared_slopes(job: Job, masses: Array, frames: Frames) -> tuple[Array, Array]:
-    """z, and |∇z|² as V_K takes it, for frames of the committor's own atoms."""
+def _squared_slopes(job: Job, masses: Array, frames: Frames) -> Array:
+    """|∇z|² as V_K takes it, for frames of the committor's own atoms."""
     committor = job.committor
     assert committor is not None and job.kolmogorov is not None
-    values = committor.descriptors.values(frames.positions, frames.boxes)
     if job.kolmogorov.gradient == "coordinates":
         mobility = mobility_of(committor.descriptors, masses)
-        squares = squared_gradient(committor, mobility, frames.positions, frames.boxes)
-    else:
-        squares = np.square(committor.network.gradient(values)).sum(axis=1)
-    return committor.network(values), squares
+        return squared_gradient(committor, mobility, frames.positions, frames.boxes)
+    values = committor.descriptors.values(frames.positions, frames.boxes)
+    return np.square(committor.network.gradient(values)).sum(axis=1)
 
 
 class _Seed:
@@ -140,7 +138,7 @@ class _Seed:
     def __init__(self, ensemble: Ensemble, job: Job, masses: Array) -> None:
         assert job.committor is not None
         self._ensemble, atoms = ensemble, job.committor.descriptors.atoms
-        self._squares = ensemble.each(lambda f: _squared_slopes(job, masses, f)[1], atoms)
+        self._squares = ensemble.each(lambda f: _squared_slopes(job, masses, f), atoms)
         self._columns = [
             ensemble.values(v)[:, 0] if isinstance(v, Descriptors) else ensemble.z
             for v in job.variables
