@@ -148,7 +148,7 @@ def share_table(opes: Opes) -> str:
     descriptor, path = tempfile.mkstemp(prefix="opes-", suffix=".table")
     os.close(descriptor)
     weakref.finalize(opes, os.unlink, path)
-    shared = np.asarray(np.memmap(path, float, "w+", shape=opes.table.shape))
+    shared = np.asarray(np.memmap(path, float, "w+", shape=opes.table.shape, order="F"))
     shared[: 1 + opes.kernels] = opes.table[: 1 + opes.kernels]
     opes.table = shared
     return path

@@ -73,7 +73,7 @@ class CompiledBias:
             work,
             _net_of(terms.network),
             np.array([v_k.strength, v_k.epsilon, v_k.delta, *opes_constants]),
-            opes.table if opes else np.zeros((1, 3)),
+            opes.table if opes else np.zeros((2, 3), order="F"),
             opes.periods if opes else np.zeros(0),
             np.array(terms.opes_columns, np.int64),
             np.array(terms.wall_columns, np.int64),

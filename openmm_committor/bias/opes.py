@@ -16,6 +16,7 @@ CAPACITY = 50_000
 SIGMA_FLOOR = 1e-6
 _WARM_UP_PACES = 10
 _MOST_SEEDS, _SEED_SPACING = 600, 1.6
+_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
 class Opes:
@@ -73,7 +74,8 @@ class Opes:
         # What the forces read. Row 0 starts with the number of kernels and 1/Z; each further row
         # is a kernel: its centre, its inverse widths, and its height over the sum of weights.
         # Keeping heights relative, and that sum as a logarithm, lets any barrier fit in a double.
-        self.table = np.zeros((1 + CAPACITY, 2 * d + 1))
+        # It is stored by columns, so that a loop over the kernels reads whole vectors.
+        self.table = np.zeros((1 + CAPACITY, 2 * d + 1), order="F")
         self.table[0, 1] = 1.0
         self._deposits = 1
         self._log_sum = -self.barrier / self.kt
@@ -240,16 +242,22 @@ def _log_add(a: float, b: float) -> float:
 @kernel
 def _offset(value: float, centre: float, period: float) -> float:
     d = value - centre
-    return d - period * np.rint(d / period) if period > 0.0 else d
+    return d - period * np.rint(d * (1.0 / period if period > 0.0 else 0.0))
 
 
 @kernel
-def _separation(table: Array, k: int, periods: Array, s: Array) -> float:
-    """The squared distance of `s` from the kernel in row `k`, in that kernel's widths."""
-    d, u = len(periods), 0.0
-    for i in range(d):
-        u += (_offset(s[i], table[k, i], periods[i]) * table[k, d + i]) ** 2
-    return u
+def _nearest(table: Array, periods: Array, s: Array) -> int:
+    """The row of the kernel that `s` is fewest of its widths from, if that is under one, else 0."""
+    d, nearest, least = len(periods), 0, 1.0
+    for k in range(1, 1 + int(table[0, 0])):
+        u = 0.0
+        for i in range(d):
+            u += (_offset(s[i], table[k, i], periods[i]) * table[k, d + i]) ** 2
+            if u >= least:
+                break
+        if u < least:
+            nearest, least = k, u
+    return nearest
 
 
 @kernel
@@ -257,9 +265,9 @@ def _decay(x: float) -> float:
     """exp(-x) for x ≥ 0, from arithmetic alone so that a loop over it vectorises."""
     x = x if x < 700.0 else 700.0
     halvings = np.rint(x * (1.0 / math.log(2.0)))
-    rest, series = halvings * math.log(2.0) - x, 1.0
-    for k in range(12, 0, -1):
-        series = 1.0 + series * (rest * (1.0 / k))
+    rest, series = halvings * math.log(2.0) - x, 0.0
+    for coefficient in _SERIES:
+        series = coefficient + series * rest
     return series * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
 
 
@@ -268,19 +276,19 @@ def _density(
     table: Array, periods: Array, log_epsilon: float, s: Array, d: int, first: int, slopes: Array
 ) -> float:
     """The sum of the kernels. Writes its slopes along three variables, from `first` on."""
-    flat, epsilon = table.flat, math.exp(log_epsilon)
+    epsilon = math.exp(log_epsilon)
     density = a = b = c = 0.0
-    for k in range(1, 1 + int(table[0, 0])):
-        at = k * (2 * d + 1)
+    for row in range(int(table[0, 0])):
+        k = np.uint64(row + 1)  # a signed index is checked for counting from the end
         u = on_a = on_b = on_c = 0.0
         for i in range(d):
-            inverse = flat[np.uint64(at + d + i)]
-            x = _offset(s[i], flat[np.uint64(at + i)], periods[i]) * inverse
+            inverse = table[k, d + i]
+            x = _offset(s[i], table[k, i], periods[i]) * inverse
             u += 0.5 * x * x
             on_a = x * inverse if i == first else on_a
             on_b = x * inverse if i == first + 1 else on_b
             on_c = x * inverse if i == first + 2 else on_c
-        height = flat[np.uint64(at + 2 * d)] * (u < -log_epsilon)
+        height = table[k, 2 * d] * (u < -log_epsilon)
         peak = height * _decay(u)
         density += peak - height * epsilon
         a, b, c = a - peak * on_a, b - peak * on_b, c - peak * on_c
@@ -313,15 +321,34 @@ def opes_term(table: Array, periods: Array, log_epsilon: float, s: Array, slopes
 
 
 @kernel
+def _mutual(table: Array, k: int, periods: Array, epsilon: float, d: int) -> float:
+    """Σ_j G_j(c_k) + G_k(c_j)."""
+    total = 0.0
+    for row in range(int(table[0, 0])):
+        j, theirs, own = np.uint64(row + 1), 0.0, 0.0
+        for i in range(d):
+            gap = _offset(table[k, i], table[j, i], periods[i])
+            theirs += 0.5 * (gap * table[j, d + i]) ** 2
+            own += 0.5 * (gap * table[k, d + i]) ** 2
+        at_theirs, at_own = _decay(theirs) - epsilon, _decay(own) - epsilon
+        total += table[j, 2 * d] * at_theirs * (at_theirs > 0.0)
+        total += table[k, 2 * d] * at_own * (at_own > 0.0)
+    return total
+
+
+@kernel
 def _overlap_of(table: Array, k: int, periods: Array, log_epsilon: float) -> float:
     """The terms of Σ_ij G_i(c_j) that involve kernel `k`."""
-    epsilon, total = math.exp(log_epsilon), 0.0
-    for j in range(1, 1 + int(table[0, 0])):
-        for source, target in ((k, j), (j, k)):
-            u = _separation(table, source, periods, table[target])
-            value = table[source, -1] * max(math.exp(-0.5 * u) - epsilon, 0.0)
-            total += 0.5 * value if j == k else value
-    return total
+    d, epsilon = len(periods), math.exp(log_epsilon)
+    if d == 1:
+        total = _mutual(table, k, periods, epsilon, 1)
+    elif d == 2:
+        total = _mutual(table, k, periods, epsilon, 2)
+    elif d == 3:
+        total = _mutual(table, k, periods, epsilon, 3)
+    else:
+        total = _mutual(table, k, periods, epsilon, d)
+    return total - table[k, 2 * d] * (1.0 - epsilon)
 
 
 @kernel
@@ -334,11 +361,7 @@ def _insert(
         table[k, -1] *= shrink
     overlap *= shrink
     while True:
-        nearest, least = 0, 1.0
-        for k in range(1, 1 + count):
-            u = _separation(table, k, periods, new)
-            if u < least:
-                nearest, least = k, u
+        nearest = _nearest(table, periods, new)
         if nearest == 0:
             break
         overlap -= _overlap_of(table, nearest, periods, log_epsilon)

@@ -51,7 +51,9 @@ class _Energy(torch.nn.Module):
         self.path = path
         self.size = opes.table.size if opes else 0
         # TorchForce freezes a copy of the module, so there the table is a file mapped into memory.
-        self.table = torch.from_numpy(opes.table).view(-1) if opes and not path else torch.zeros(0)
+        self.table = (
+            torch.from_numpy(opes.table.T).view(-1) if opes and not path else torch.zeros(0)
+        )
 
     def _kolmogorov(self, z: float, g2: float) -> tuple[float, float, float]:
         t = self.steepness * abs(z)
@@ -68,22 +70,23 @@ class _Energy(torch.nn.Module):
         return energy, by_z, -self.strength / (g2 + self.epsilon)
 
     def _opes(self, s: Tensor) -> tuple[float, list[float]]:
-        d, width = self.dimension, 2 * self.dimension + 1
+        d = self.dimension
+        rows = self.size // (2 * d + 1)
         if self.path != "":
             table = torch.from_file(self.path, shared=True, size=self.size, dtype=torch.float64)
         else:
             table = self.table
-        header: list[float] = table[:2].tolist()
+        header: list[float] = table.as_strided([2], [rows], 0).tolist()
         count = int(header[0])
-        offsets = s - table.as_strided([count, d], [width, 1], width)
+        offsets = s - table.as_strided([count, d], [1, rows], 1)
         if self.periodic:
             periods = _vector(self.periods, s)
             offsets = offsets - periods * torch.round(offsets / periods.clamp(min=1e-30))
-        inverse = table.as_strided([count, d], [width, 1], width + d)
+        inverse = table.as_strided([count, d], [1, rows], 1 + d * rows)
         scaled = offsets * inverse
         epsilon = math.exp(self.log_epsilon)
         peaks = torch.linalg.vecdot(scaled, scaled).mul_(-0.5).exp_()
-        heights = table.as_strided([count], [width], width + 2 * d) * (peaks > epsilon)
+        heights = table.as_strided([count], [1], 1 + 2 * d * rows) * (peaks > epsilon)
         density = header[1] * float(torch.dot(heights, peaks - epsilon))
         if not density > 1e-290:
             return self.prefactor * self.log_epsilon, [0.0] * d

@@ -112,6 +112,13 @@ class Ensemble:
         )
 
     @cached_property
+    def places(self) -> Array:
+        """For each basin: 0 in A, 1 in B, 2 and up for the intermediates in turn, else `NEITHER`."""
+        places = self.owners.copy()
+        places[self.intermediates] = 2 + np.arange(len(self.intermediates))
+        return places
+
+    @cached_property
     def notable(self) -> Array:
         """The basins that matter to the answer: intermediates, and the main parts of each state."""
         parts = np.array(
@@ -236,6 +243,11 @@ class Ensemble:
             )
         importance = 0.3 / len(flux) + 0.1 * self.weights + 0.1 * flux / flux.sum()
         importance += 0.5 * terms / (terms.sum() + 1e-300)
+        if len(self.intermediates):
+            # The step of q would hide on any ridge that the present network neglects.
+            ridge = 1 + self.landscape.ridges(self.places)[self.landscape.grid.cells]
+            rooted = np.sqrt(self.weights) + 1e-300
+            importance += 0.4 / max(ridge.max(), 1) * (ridge > 0) * rooted / np.bincount(ridge, rooted)[ridge]
         chance, scale = np.ones(len(flux)), float(most)
         for _ in range(
             6 * (len(flux) > most)
@@ -246,9 +258,12 @@ class Ensemble:
         held_out = np.concatenate([held_out_blocks(len(walk.z)) for walk in self.walks])
         numbers, weights = np.flatnonzero(kept), self.weights / chance
         rough = self.landscape.rough_z(self.weights, self.walkers)
+        between = np.isin(self.landscape.of_frames, self.intermediates)
+        depths = self.landscape.depths(self.weights) * between
         step = max(1, 4_000_000 // len(data.descriptors.atoms))
         for part in np.split(numbers, np.arange(step, len(numbers), step)):
             frames = self.frames(part, data.descriptors.atoms)
-            data.add(frames.positions, weights[part], frames.boxes, held_out[part], rough[part])
+            more = held_out[part], rough[part], depths[part]
+            data.add(frames.positions, weights[part], frames.boxes, *more)
         data.balance()
         return data

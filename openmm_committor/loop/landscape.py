@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from scipy.sparse import csgraph
 
-from ..analysis.basins import LEAST_DEPTH, Grid
+from ..analysis.basins import LEAST_DEPTH, Grid, number_rows
 from ..arrays import Array
 from ..model import STEEPNESS
 from .states import NEITHER, Axis
@@ -87,6 +87,25 @@ class Landscape:
         leaps = leaps[: 0 if np.isfinite(self.barrier(weights)) else None]
         odds = self.grid.log_odds(self.grid.free_energy(weights), ends[0], ends[1], leaps)
         return odds[self.grid.cells] / STEEPNESS
+
+    def depths(self, weights: Array) -> Array:
+        """How many kT each frame's cell lies below the lowest pass out of its basin."""
+        energy = self.grid.free_energy(weights)
+        rims = self.grid.passes(energy, self._of_cells).min(axis=1)
+        rims = np.minimum(rims, energy.max())
+        return np.maximum(rims[self._of_cells] - energy, 0.0)[self.grid.cells]
+
+    def ridges(self, groups: Array) -> Array:
+        """For each cell, the number of the ridge that it lies on, or -1.
+
+        A ridge is where two basins of different `groups` touch. A group below 0 has none.
+        """
+        sides = np.sort(groups[self._of_cells][self.grid.edges], axis=1)
+        across = (sides[:, 0] != sides[:, 1]) & (sides[:, 0] >= 0)
+        found = np.full(self.grid.size, -1)
+        if across.any():
+            found[self.grid.edges[across]] = number_rows(*sides[across].T)[:, None]
+        return found
 
     def owners(self, weights: Array, likeness: Array) -> Array:
         """For each basin, 0 if it is a part of A, 1 if of B, and otherwise `NEITHER`."""

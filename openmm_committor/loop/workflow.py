@@ -123,7 +123,7 @@ class Workflow:
     def _fit(self, iteration: int, start: Network | None, **changes: object) -> Fit:
         options = self.settings.training.model_copy(update=changes)
         seed, labeller = seed_of(self.settings.seed, iteration), self.evidence.labeller
-        keep_smooth = plateaus = False
+        keep_smooth = False
         if iteration:
             assert start is not None and options.max_frames is not None
             first = max(1, iteration + 1 - (options.history or iteration))
@@ -135,7 +135,6 @@ class Workflow:
             # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
             # model would put a cliff in that gap, and its bias would keep all later walkers out.
             classified = iteration == 1 and self.problem.initial_network is None
-            plateaus = len(ensemble.intermediates) > 0
             smoother = "regularization" in changes
             keep_smooth = classified or smoother or ensemble.transitions < ENOUGH_TO_TRAIN
         else:
@@ -149,7 +148,6 @@ class Workflow:
                 only_classify=not iteration,
                 regularization=self.records[-1]["regularization"] if self.records else None,
                 keep_smooth=keep_smooth,
-                plateaus=plateaus,
                 stop=self.team.stop,
                 progress=progress,
             )

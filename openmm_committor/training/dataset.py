@@ -1,6 +1,7 @@
 """Frames in the form that the loss reads: scaled inputs, weights and metrics, in small chunks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ _CHUNK = 2048  # frames, so that a chunk's activations stay in the cache
 _ENTRIES_AT_ONCE = 4_000_000
 _MOST_LABELLED = 2000
 _BLOCKS, _HELD_OUT_EVERY = 20, 5
+_DEEP = 2.0  # kT
+_BESIDE_A_STATE = 1.5  # in z
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,14 @@ class Chunk:
     weights: Array
     metric: Metric
     guide: Array | None = None
+    depths: Array | None = None
+
+    @cached_property
+    def plateau(self) -> Array:
+        """Which frames lie deep in an intermediate whose q is far from both 0 and 1."""
+        if self.guide is None or self.depths is None:
+            return np.zeros(len(self.weights), bool)
+        return (self.depths > _DEEP) & (np.abs(self.guide) < _BESIDE_A_STATE)
 
 
 def held_out_blocks(frames: int) -> Array:
@@ -92,12 +103,14 @@ class Dataset:
         boxes: Array | None = None,
         held_out: Array | None = None,
         guide: Array | None = None,
+        depths: Array | None = None,
     ) -> None:
         """Add consecutive frames of one walker, with their Boltzmann weights.
 
         `frames` holds positions or, as (frames, descriptors), values whose positions are not
         known. `held_out` marks the frames that only judge the fit; by default a fifth do.
-        `guide` is a rough z for each frame, or NaN, on which the fit leans at first.
+        `guide` is a rough z for each frame, or NaN, on which the fit leans at first. `depths`
+        say how many kT a frame of an intermediate lies below the lowest way out, and are otherwise 0.
         """
         if held_out is None:
             held_out = held_out_blocks(len(frames))
@@ -122,6 +135,7 @@ class Dataset:
                         weights[part],
                         metric,
                         None if guide is None else guide[part],
+                        None if depths is None else depths[part],
                     )
                 )
 

@@ -102,7 +102,10 @@ def _k_term(
     run = _Pass(layers, chunk.inputs)
     g = run.input_gradient()
     metric_g = chunk.metric(g)
-    factor = _flush(k_factor * chunk.weights * dq_dz(run.z) ** 2)
+    weights = chunk.weights
+    if chunk.depths is not None and strengths.flooded_to < np.inf:
+        weights = weights * np.exp(np.minimum(strengths.flooded_to - chunk.depths, 0.0))
+    factor = _flush(k_factor * weights * dq_dz(run.z) ** 2)
     squares, excess = np.einsum("fi,fi->f", g, metric_g), _excess(run.z)
     by_z = 2 * STEEPNESS * (1 - 2 * q_of_z(run.z)) * factor * squares + 2 * z_factor * excess
     factor += strengths.tension / frames
@@ -115,6 +118,11 @@ def _k_term(
         miss = run.z - np.clip(run.z, least, most)
         value += strengths.guidance / frames * miss @ miss
         by_z += 2 * strengths.guidance / frames * miss
+    if chunk.guide is not None and strengths.hold:
+        off = np.where(chunk.plateau, run.z - chunk.guide, 0.0)
+        off -= np.clip(off, -strengths.leeway, strengths.leeway)
+        value += strengths.hold / frames * off @ off
+        by_z += 2 * strengths.hold / frames * off
     return value, run.parameter_gradient(_flush(by_z), metric_g)
 
 
@@ -144,6 +152,9 @@ class Strengths(NamedTuple):
     `tension`·⟨|∇z|²⟩, over the frames as they were sampled, spreads the fall evenly along the way.
     K also rests on a few heavy frames until there are many. `guidance` weighs the square of the
     distance from the dataset's rough z, which every frame has a say in.
+
+    `hold` keeps the z of each intermediate within `leeway` of the rough one. K counts no
+    intermediate as more than `flooded_to` kT deep.
     """
 
     unit: float
@@ -154,6 +165,9 @@ class Strengths(NamedTuple):
     pull: float = 0.0
     ends: tuple[float, float] = (0.0, 0.0)
     guidance: float = 0.0
+    hold: float = 0.0
+    leeway: float = 0.0
+    flooded_to: float = np.inf
 
 
 class Measurement(NamedTuple):
@@ -199,15 +213,15 @@ class Loss:
         layers, states = self._layers(theta), ((self.data.a, -1), (self.data.b, 1))
         return self._sum([partial(_margin_term, layers, *state) for state in states], theta, decay)
 
-    def miss(self, theta: Array) -> float:
-        """How far z is from the rough z where that is not near a state, on average by weight."""
-        total = weight = 0.0
-        for chunk in self.data.fitted:
-            if chunk.guide is not None and (between := np.abs(chunk.guide) < 1.5).any():
-                z = _Pass(self._layers(theta), chunk.inputs[between]).z
-                total += chunk.weights[between] @ np.abs(z - chunk.guide[between])
-                weight += chunk.weights[between].sum()
-        return total / weight if weight else 0.0
+    def miss(self, theta: Array) -> float | None:
+        """The mean distance of z from the rough z on the plateaus, if there are any."""
+        layers = self._layers(theta)
+        misses = [
+            np.abs(_Pass(layers, chunk.inputs[chunk.plateau]).z - chunk.guide[chunk.plateau])
+            for chunk in self.data.fitted
+            if chunk.guide is not None and chunk.plateau.any()
+        ]
+        return float(np.concatenate(misses).mean()) if misses else None
 
     def measure(self, theta: Array, chunks: Sequence[Chunk]) -> Measurement:
         layers = self._layers(theta)

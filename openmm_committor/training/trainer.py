@@ -28,7 +28,7 @@ Objective = Callable[[Array], tuple[float, Array]]
 STRONGEST = 1e-2  # the regularisation is η/K, which makes it the same number for every system
 _WEAKEST = 3e-6
 _EASING = 4.0
-_STAGES = 4
+_STAGES, _STEPS = 4, 60
 _ALPHA_OVER_K = 1e4
 _CLASSIFIER_DECAY = 1e-3
 # How firmly z is shaped in the basins, beside a K of 1. It must keep up with the weight decay.
@@ -40,7 +40,13 @@ _MOST_END = (11.0, 4.0)  # the second while few transitions are known, since V_K
 # With fewer effective frames than this behind K, the step of q is hiding in a gap in the data.
 _FEWEST_EFFECTIVE = 100
 _COLLAPSED = 5
-_OFF_PLATEAU = 0.4  # in z
+# In z. A grid knows nothing of masses, so its q of an intermediate may be this far out.
+_LEEWAY = 0.3
+_HOLD = 30.0
+_FOR_PLATEAUS = 1e-4  # the strongest decay under which one lasts
+_FLOOD_LEVELS = (4.0, 7.0, 10.0, 14.0)  # kT
+# K barely feels the q of an intermediate, and a new network has had fewer steps than the old one.
+_PLATEAU_CREDIT = 1.2
 _FAST = 0.5  # a fall in held-out K that no overfitting explains
 _NOISE = 0.002  # a rise in held-out K that is no sign of overfitting
 
@@ -72,7 +78,7 @@ def _measured(loss: Loss, theta: Array) -> _Measured:
 
 
 def default_hidden(descriptors: int) -> tuple[int, ...]:
-    return (32, 32) if descriptors <= 100 else (64, 32)
+    return (32, 32) if descriptors <= 150 else (64, 32)
 
 
 @contextmanager
@@ -97,7 +103,6 @@ def train(
     only_classify: bool = False,
     regularization: float | None = None,
     keep_smooth: bool = False,
-    plateaus: bool = False,
     stop: threading.Event | None = None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> Fit:
@@ -105,7 +110,7 @@ def train(
 
     With `only_classify` the frames are taken to be unbiased, and to say nothing of the barrier.
     `regularization` is the one chosen for `start`: the search then begins there. `keep_smooth`
-    ends it there too. `plateaus` says that the frames hold an intermediate.
+    ends it there too.
     """
     settings = settings or TrainingSettings()
     if not data.fitted or not data.held_out:
@@ -134,9 +139,15 @@ def train(
                 now = _measured(loss, _lbfgs(objective, theta, settings.first_steps or 200, tick))
             collapsed = start and now.fitted.effective_size < _COLLAPSED
             if not only_classify and not collapsed:
-                now, alpha, chosen = _search(loss, now, settings, regularization, keep_smooth, tick)
-                if plateaus and not keep_smooth and loss.miss(now.theta) > _OFF_PLATEAU:
-                    now = _onto_plateaus(loss, now, settings, chosen, tick)
+                miss = loss.miss(now.theta)
+                held = miss is not None and miss < 2 * _LEEWAY
+                now, alpha, chosen = _search(
+                    loss, now, settings, regularization, keep_smooth, held, tick
+                )
+                if miss is not None and not held and not keep_smooth:
+                    gentle = min(chosen, settings.regularization or _FOR_PLATEAUS)
+                    if new := _onto_plateaus(loss, now, settings, gentle, seed, tick):
+                        now, chosen = new, gentle
     theta, fitted, held_out = now
     searched = settings.optimizer == "lbfgs" and not only_classify
     if start and searched and fitted.effective_size < _COLLAPSED:
@@ -203,22 +214,32 @@ def _onto_plateaus(
     now: _Measured,
     settings: TrainingSettings,
     decay: float,
+    seed: int,
     tick: Callable[[float], None],
-) -> _Measured:
-    """Try the z that the rough one gives the intermediates, and keep it if held-out K is lower.
+) -> _Measured | None:
+    """A new network that gives the intermediates their own q, unless held-out K speaks against it.
 
     A network gets a deep intermediate out of K most easily by putting it beside a state, where q
-    is flat anyway. The true plateau is lower still, but no slope leads there.
+    is flat anyway. The true plateau is lower still, but no slope leads there, and the decay has
+    left the old network too few distinct units to build one. So a new one copies the rough z, and
+    learns to be flat as the intermediates are let down to their real depth.
     """
-    strengths, theta = _strengths(now.fitted, now.fitted.k, decay, settings), now.theta
-    for guidance in (3.0, strengths.guidance):
-        objective = partial(loss.variational, strengths=strengths._replace(guidance=guidance))
-        theta = _lbfgs(objective, theta, settings.steps or 80, lambda _: tick(1.0))
+    *hidden, output = random_network(list(loss.sizes), seed).layers
+    theta = flatten(Network([*((2 * weight, 2 * bias) for weight, bias in hidden), output]))
+    usual = _strengths(now.fitted, now.fitted.k, decay, settings)._replace(hold=_HOLD)
+    deepest = max(chunk.depths.max() for chunk in loss.data.fitted if chunk.depths is not None)
+    for strengths in (
+        usual._replace(unit=1e6 * usual.unit, guidance=10.0),
+        *(usual._replace(flooded_to=level) for level in _FLOOD_LEVELS if level < deepest - 1),
+        usual,
+        usual._replace(leeway=_LEEWAY),
+    ):
+        objective = partial(loss.variational, strengths=strengths)
+        theta = _lbfgs(objective, theta, settings.steps or _STEPS, lambda _: tick(1.0))
     tried = _measured(loss, theta)
-    log.debug(
-        "On the plateaus, K is %.4g fitted and %.4g held out", tried.fitted.k, tried.held_out.k
-    )
-    return min(now, tried, key=lambda m: m.held_out.k + strengths.alpha * m.held_out.boundary)
+    old, new = (m.held_out.k + usual.alpha * m.held_out.boundary for m in (now, tried))
+    log.debug("On the plateaus, held-out K is %.3f times as large", new / old)
+    return tried if new < _PLATEAU_CREDIT * old else None
 
 
 def _search(
@@ -227,24 +248,27 @@ def _search(
     settings: TrainingSettings,
     previous: float | None,
     keep_smooth: bool,
+    held: bool,
     tick: Callable[[float], None],
 ) -> tuple[_Measured, float, float]:
     """Ease the weight decay stage by stage, for as long as held-out frames reward it.
 
     The decay acts beside K, inside the logarithm, where it bounds the loss from below. Without
     it the network would hide the step of q in any gap in the data, and K would fall without end.
+    `held` says that z is on the plateaus of the intermediates, and is to stay there.
     """
     given = settings.regularization
     decay = given or min(STRONGEST, previous or STRONGEST)
     stages, steps = (
         _STAGES + (0 if previous or given else 2),
-        settings.steps or (60 if previous else 100),
+        settings.steps or (_STEPS if previous else 100),
     )
     stages = 2 if keep_smooth else stages
     best: tuple[_Measured, float, float] | None = None
     (theta, fitted, now), drift = start, 0.0
     for stage in range(stages):
         strengths = _strengths(fitted, max(now.k, fitted.k), decay, settings, keep_smooth)
+        strengths = strengths._replace(hold=_HOLD * held, leeway=_LEEWAY)
         objective, alpha = partial(loss.variational, strengths=strengths), strengths.alpha
         theta = _lbfgs(objective, theta, steps, lambda f, done=stage: tick((done + f) / stages))  # type: ignore[misc]
         reached = _measured(loss, theta)
