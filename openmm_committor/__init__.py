@@ -23,7 +23,7 @@ _HOMES = {
     "load": "results.reader",
     "rank_descriptors": "results.ranking",
     "rates": "results.kinetics",
-    "shooting_test": "results.kinetics",
+    "shooting_test": "results.calibration",
     "molecules_of": "simulation.molecules",
     "run": "launch",
 }

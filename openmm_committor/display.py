@@ -19,6 +19,7 @@ from .storage.files import FORMAT
 log = logging.getLogger("openmm_committor")
 
 _SECONDS_BETWEEN_LINES = 30
+ROUGH_Q = 0.1  # the RMS error beyond which a committor is only a guide
 _TIME_UNITS = ("ps", "ns", "µs", "ms", "s")
 
 
@@ -34,6 +35,10 @@ def plus_minus(estimate: dict[str, Any] | None, unit: str = "") -> str:
         return f"({value / 10**power:.2f} ± {error / 10**power:.2f})e{power} {unit}".strip()
     digits = max(0, 1 - math.floor(math.log10(error)))
     return f"{value:.{digits}f} ± {error:.{digits}f} {unit}".strip()
+
+
+def percent(share: dict[str, Any]) -> str:
+    return f"{share['value']:.0%}" + (f" ± {share['error']:.0%}" if share["error"] else "")
 
 
 def per_second(rate: dict[str, Any], unit: str = "") -> str:
@@ -107,7 +112,38 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
     for key, name in (("a_to_b", "A→B"), ("b_to_a", "B→A")):
         if rates[key]["value"] is not None:
             lines.append(f"k({name}) = {_describe_rate(rates[key])}{caution}")
-    return [*lines, *([f"Rates: {rates['note']}"] if rates.get("note") else [])]
+    if rates.get("note"):
+        lines.append(f"Rates: {rates['note']}")
+    return [*lines, *_shooting_lines(summary)]
+
+
+def _shooting_lines(summary: dict[str, Any]) -> list[str]:
+    lines, shooting = [], summary.get("shooting")
+    if time := summary.get("transition_time"):
+        unit = "units of time" if time["unit"] == "time" else time["unit"]
+        stays = ", with its stays in intermediates" if summary.get("intermediates") else ""
+        lines.append(f"A transition takes {plus_minus(time, unit)} on average{stays}.")
+    if summary.get("intermediates") and summary.get("routes"):
+        main = (r for r in summary["routes"] if r["share"]["value"] > 0.02)
+        routes = (f"{' → '.join(r['through'])} ({percent(r['share'])})" for r in main)
+        lines.append(f"Routes: {'; '.join(routes)}.")
+    if shooting and shooting["q_error"] is None:
+        lines.append(f"q has not been tested against shots. {shooting['note']}".strip())
+    elif shooting:
+        error, most = shooting["q_error"], shooting["q_error_at_most"]
+        judgement = (
+            " It is only a rough guide."
+            if error > ROUGH_Q
+            else " More shots would tell better."
+            if most > 1.5 * ROUGH_Q
+            else ""
+        )
+        lines.append(
+            f"{'The refined ' if shooting['refined'] else ''}q is off by {error:.2f} at the barrier, "
+            f"and by {most:.2f} at most, on {shooting['test_shots']} shots that it did not see."
+            + judgement
+        )
+    return lines
 
 
 class _Printer(logging.Handler):

@@ -26,9 +26,9 @@ from .loop.team import Team
 from .loop.workflow import Workflow
 from .machine import limit_openmm
 from .report.assembly import Request, make_report
-from .results.kinetics import Shooter
 from .results.notebook import NotebookDisplay, in_notebook
 from .results.reader import Run
+from .results.shooter import Shooter
 from .settings.root import Source, load_source, located
 from .simulation.executors import make_executor
 from .simulation.platforms import choose_hardware

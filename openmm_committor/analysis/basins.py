@@ -1,5 +1,7 @@
 """The basins of a free energy in a few variables, found by flooding a grid of occupied cells."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.sparse import coo_array, csgraph, diags_array, eye_array
 from scipy.sparse.linalg import splu
@@ -12,16 +14,38 @@ LEAST_DEPTH = 3.0
 _FEWEST_FRAMES = 20
 
 
+def _corners(coordinates: Array, periods: Array, widths: Array | float) -> Array:
+    whole = np.floor(coordinates / widths).astype(np.int64)
+    return np.where(periods > 0, whole % np.maximum(periods, 1), whole)
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Finds the cells of a `Grid` for new frames, from some `columns` of their values."""
+
+    columns: list[int]
+    periods: Array
+    widths: Array | float
+    numbers: dict[tuple[int, ...], int]
+
+    def cells(self, values: Array) -> Array:
+        """-1 for a frame in none of them."""
+        corners = _corners(values[:, self.columns], self.periods, self.widths).tolist()
+        return np.array([self.numbers.get(tuple(corner), -1) for corner in corners], int)
+
+
 class Grid:
     """The cells that some frames occupy, and which of them touch.
 
-    `coordinates`, (frames, variables), are in cell widths. `periods` counts the cells around each
-    periodic variable, and is 0 for any other.
+    `coordinates` are (frames, variables). `periods` counts the cells around each periodic
+    variable, and is 0 for any other.
     """
 
-    def __init__(self, coordinates: Array, periods: Array) -> None:
-        whole = np.floor(coordinates).astype(np.int64)
-        whole = np.where(periods > 0, whole % np.maximum(periods, 1), whole - whole.min(axis=0))
+    def __init__(self, coordinates: Array, periods: Array, widths: Array | float = 1.0) -> None:
+        whole = _corners(coordinates, periods, widths)
+        self._periods, self._widths = periods, widths
+        self._origin = np.where(periods > 0, 0, whole.min(axis=0))
+        whole -= self._origin
         self.cells = number_rows(*whole.T)
         self.size = int(self.cells.max()) + 1
         self.corners = np.zeros((self.size, whole.shape[1]))
@@ -29,6 +53,11 @@ class Grid:
         self._box = np.where(periods > 0, periods, 2 * whole.max(axis=0) + 4)
         tree = KDTree(self.corners, boxsize=self._box)
         self.edges: Array = tree.query_pairs(1.5, np.inf, output_type="ndarray")
+
+    def chart(self, columns: list[int]) -> Chart:
+        corners = (self.corners + self._origin).astype(int).tolist()
+        numbers = {tuple(corner): number for number, corner in enumerate(corners)}
+        return Chart(columns, self._periods, self._widths, numbers)
 
     def sums(self, weights: Array | None = None) -> Array:
         return np.bincount(self.cells, weights, self.size)

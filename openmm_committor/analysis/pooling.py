@@ -30,12 +30,15 @@ def effective_sizes(groups: Array, weights: Array, count: int = 0) -> tuple[Arra
     return sums, np.divide(sums**2, squares, out=np.zeros_like(sums), where=squares > 0)
 
 
-def pool_walks(cells: Array, walks: Array, weights: Array, trust: float = _RIDGE) -> Array:
+def pool_walks(cells: Array, walks: Array, weights: Array, trust: float = _RIDGE, one_basin: bool = False) -> Array:
     """Weights that add to 1, from those of several walks over some numbered cells.
 
     Each walk's factor is fitted by least squares, so that the walks agree on the cells that they
     share. The factors that they come with count as much as `trust` frames. Within a cell, each walk
     then counts by its effective number of frames there.
+
+    In `one_basin`, a walk that reached the bottom also counts where it never was. No frame weighs
+    more than its heaviest, so it would have had at least so many frames in a cell of a given weight.
     """
     cells, walks, pairs = number_rows(cells), number_rows(walks), number_rows(walks, cells)
     weights = np.maximum(weights / weights.max(), _LIGHTEST)
@@ -50,6 +53,13 @@ def pool_walks(cells: Array, walks: Array, weights: Array, trust: float = _RIDGE
     fitted = logs + shifts[walk]
     excess = np.maximum(fitted - (np.bincount(cell, sizes * fitted) / in_cell)[cell] - _OUTLIER, 0)
     pooled = weights * (np.exp(shifts[walk] - shifts.max() - excess) * sizes / in_cell[cell])[pairs]
+    if one_basin:
+        totals, heaviest = np.bincount(cells, pooled), np.zeros(len(shifts))
+        np.maximum.at(heaviest, walks, weights * np.exp(shifts - shifts.max())[walks])
+        reached = np.isin(np.arange(len(shifts)), walk[cell == totals.argmax()])
+        per_weight = reached / np.maximum(heaviest, _LIGHTEST)
+        absent = np.maximum(per_weight.sum() - np.bincount(cell, per_weight[walk]), 0.0)
+        pooled = pooled * (in_cell / (in_cell + totals * absent))[cells]
     return pooled / pooled.sum()
 
 

@@ -40,6 +40,13 @@ def draw(weights: Array, count: int, seed: int = 0, distinct: bool = False) -> A
     return rng.choice(len(weights), count, p=weights / weights.sum())
 
 
+def draw_in_turn(weights: Array, turns: Array, seed: int = 0) -> Array:
+    """The frames that these turns of an endless draw by weight give, spread evenly over the weight."""
+    marks = (np.random.default_rng(seed).random() + turns * (5**0.5 - 1) / 2) % 1
+    sums = np.cumsum(weights)
+    return np.searchsorted(sums, marks * sums[-1], "right")
+
+
 def count_transitions(z: Array, levels: tuple[float, float] = (-2.0, 2.0)) -> int:
     """How often z goes all the way from one of the two levels to the other."""
     sides = np.sign(z[(z <= levels[0]) | (z >= levels[1])] - np.mean(levels))

@@ -127,12 +127,18 @@ class BiasReporter:
             if deposit is not None and self.keep_deposits:
                 self.deposits.append(np.append(step, deposit))
 
+    def whole_frame(self) -> Frames:
+        """The frame that was just kept, with all its atoms."""
+        assert self._positions is not None
+        return self._as_frames([(self._positions.astype(np.float32), *self._kept[-1][1:])])
+
     def take_frames(self) -> Frames | None:
         """The frames kept since the last call, or None if there are none."""
-        if not self._kept:
-            return None
-        positions, boxes, *columns = zip(*self._kept, strict=True)
-        self._kept = []
+        kept, self._kept = self._kept, []
+        return self._as_frames(kept) if kept else None
+
+    def _as_frames(self, kept: list[tuple[Any, ...]]) -> Frames:
+        positions, boxes, *columns = zip(*kept, strict=True)
         steps, z, v_k, v_opes = map(np.array, columns)
         every_box = np.array(boxes) if self._periodic else None
         return Frames(np.array(positions), every_box, steps * self._timestep, z, v_k, v_opes)

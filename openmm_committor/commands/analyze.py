@@ -8,9 +8,9 @@ from ..display import Display, verdict_lines
 from ..errors import CommittorError
 from ..report.assembly import Request, make_report
 from ..report.units import Units
-from ..results.kinetics import Shooter
 from ..results.ranking import read_sets
 from ..results.reader import load
+from ..results.shooter import Shooter
 from ..settings.hardware import PlatformSettings
 from ..settings.root import parse_section
 from ..simulation.executors import make_executor
@@ -46,7 +46,7 @@ def main(arguments: Namespace) -> None:
         problem.check_runnable()
     request = Request(
         False,
-        arguments.shots if problem.runnable else 0,  # which keeps the rates that there are
+        arguments.shots,
         arguments.test_frames,
         arguments.test_shots,
         variables,

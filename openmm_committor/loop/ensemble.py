@@ -1,5 +1,6 @@
 """The biased frames of a run, weighted into one unbiased ensemble."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -69,7 +70,7 @@ class Ensemble:
         self.weights = np.exp(logs)[basins]
         for inside in (basins == basin for basin in range(landscape.count)):
             self.weights[inside] *= pool_walks(
-                strata[inside], self.walkers[inside], scaled[inside], _TRUST
+                strata[inside], self.walkers[inside], scaled[inside], _TRUST, one_basin=True
             )
 
     def _column(self, name: str) -> Array:
@@ -78,6 +79,12 @@ class Ensemble:
     @cached_property
     def q(self) -> Array:
         return q_of_z(self.z)
+
+    def with_z(self, z: Array) -> "Ensemble":
+        """The same weights, basins and free energies, read by another committor."""
+        other = copy.copy(self)
+        other.shares, other.z, other.q = self.shares, z, q_of_z(z)
+        return other
 
     @cached_property
     def joined(self) -> Array:
@@ -117,6 +124,12 @@ class Ensemble:
         places = self.owners.copy()
         places[self.intermediates] = 2 + np.arange(len(self.intermediates))
         return places
+
+    @cached_property
+    def depths(self) -> Array:
+        """For a frame of an intermediate, how many kT it lies below the way out. Otherwise 0."""
+        between = np.isin(self.landscape.of_frames, self.intermediates)
+        return self.landscape.depths(self.weights) * between
 
     @cached_property
     def notable(self) -> Array:
@@ -247,7 +260,9 @@ class Ensemble:
             # The step of q would hide on any ridge that the present network neglects.
             ridge = 1 + self.landscape.ridges(self.places)[self.landscape.grid.cells]
             rooted = np.sqrt(self.weights) + 1e-300
-            importance += 0.4 / max(ridge.max(), 1) * (ridge > 0) * rooted / np.bincount(ridge, rooted)[ridge]
+            importance += (
+                0.4 / max(ridge.max(), 1) * (ridge > 0) * rooted / np.bincount(ridge, rooted)[ridge]
+            )
         chance, scale = np.ones(len(flux)), float(most)
         for _ in range(
             6 * (len(flux) > most)
@@ -258,12 +273,10 @@ class Ensemble:
         held_out = np.concatenate([held_out_blocks(len(walk.z)) for walk in self.walks])
         numbers, weights = np.flatnonzero(kept), self.weights / chance
         rough = self.landscape.rough_z(self.weights, self.walkers)
-        between = np.isin(self.landscape.of_frames, self.intermediates)
-        depths = self.landscape.depths(self.weights) * between
         step = max(1, 4_000_000 // len(data.descriptors.atoms))
         for part in np.split(numbers, np.arange(step, len(numbers), step)):
             frames = self.frames(part, data.descriptors.atoms)
-            more = held_out[part], rough[part], depths[part]
+            more = held_out[part], rough[part], self.depths[part]
             data.add(frames.positions, weights[part], frames.boxes, *more)
         data.balance()
         return data

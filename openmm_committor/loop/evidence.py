@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 
 from ..inputs.problem import Problem
 from ..model import Committor, Network
@@ -28,9 +29,11 @@ class Evidence:
     def model(self, iteration: int, smoothed: bool = False) -> Committor:
         """The committor trained after an iteration, or the smoother one that had to bias it."""
         stage = self.stage(iteration)
+        return self.read_model(stage.bias_model if smoothed else stage.model)
+
+    def read_model(self, path: Path) -> Committor:
         # Only the weights are read here. The descriptors have been through the check for code.
-        arrays = read_arrays(stage.bias_model if smoothed else stage.model)[1]
-        return Committor(self.problem.descriptors, Network.from_arrays(arrays))
+        return Committor(self.problem.descriptors, Network.from_arrays(read_arrays(path)[1]))
 
     def ensemble(self, iterations: range, network: Network, slow: Sequence[str]) -> Ensemble | None:
         """The frames of these iterations, if there are any. `slow` names the slow motions."""

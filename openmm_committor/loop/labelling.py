@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -42,17 +41,6 @@ def _span(low: float, high: float) -> str:
     if np.isfinite(high - low):
         return f"from {low:.3g} to {high:.3g}"
     return f"above {low:.3g}" if np.isfinite(low) else f"below {high:.3g}"
-
-
-@dataclass(frozen=True)
-class Umpire:
-    """Says of frames of the whole system which state they have reached. It can be sent to workers."""
-
-    features: Descriptors
-    states: States
-
-    def __call__(self, positions: Array, boxes: Array | None) -> Array:
-        return self.states.label(self.states.expand(self.features(positions, boxes)), True)
 
 
 class Labeller:
@@ -121,10 +109,6 @@ class Labeller:
         return ~np.all(
             [np.ones(len(values), bool), *(b.holds(values) for b in self._amides)], axis=0
         )
-
-    @property
-    def umpire(self) -> Umpire:
-        return Umpire(self.features.all, self.states)
 
     def values(self, state: str) -> Array:
         """The descriptors of the unbiased frames that lie in a state."""

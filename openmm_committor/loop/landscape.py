@@ -26,7 +26,7 @@ def make_grid(coordinates: Array, axes: Sequence[Axis]) -> Grid:
     # However small a turn the transition is, some cells must lie between the states.
     around = [max(usual, round(3 * axis.period / axis.span)) for axis in axes]
     widths = [(axis.period or 2 * axis.span) / n for axis, n in zip(axes, around, strict=True)]
-    return Grid(coordinates / widths, np.array(around) * [bool(axis.period) for axis in axes])
+    return Grid(coordinates, np.array(around) * [bool(a.period) for a in axes], np.array(widths))
 
 
 class Landscape:

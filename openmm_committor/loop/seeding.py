@@ -54,7 +54,8 @@ def planned_job(
         hardware, committor, plan.barrier, damping, variables, sigma, plan.epsilon
     )
     more = {"bias_factor": plan.bias_factor, "narrowest": _NARROWEST * plan.seeded}
-    return replace(job, opes=job.opes and job.opes | more)
+    partial = len(problem.stored_atoms) < len(problem.masses)
+    return replace(job, opes=job.opes and job.opes | more, keep_whole=partial)
 
 
 def opening(
@@ -145,8 +146,8 @@ class _Seed:
         ]
 
     def steepness(self) -> float:
-        """The usual |∇z|² near q = 1/2."""
-        z = np.abs(self._ensemble.z)
+        """The usual |∇z|² near q = 1/2, but not on the plateau of an intermediate."""
+        z = np.where(self._ensemble.depths > 1, np.inf, np.abs(self._ensemble.z))
         return float(np.median(self._squares[z <= max(1.0, np.quantile(z, 0.02))]))
 
     def spreads(self, number: int, period: float) -> list[float]:

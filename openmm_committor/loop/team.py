@@ -26,7 +26,7 @@ from .record import Record
 from .schedule import plan_next
 from .seeding import opening, planned_job
 from .states import NEITHER
-from .walks import progress_of
+from .walks import Tally
 
 _MINIMIZER_STEPS = 300
 
@@ -85,8 +85,12 @@ class Team:
         attempt: int,
         committor: Committor,
         damping: float,
+        known: Ensemble | None = None,
     ) -> Checkpoint:
-        """Under `committor`, for as long as the transitions that they make are worth the steps."""
+        """Under `committor`, for as long as the transitions that they make are worth the steps.
+
+        `known` holds the earlier frames as `committor` reads them, if they have been read.
+        """
         settings, iteration, labeller = self.problem.settings, len(records), evidence.labeller
         stage, slow = evidence.stage(iteration), records[-1].get("slow_motions", [])
 
@@ -99,15 +103,16 @@ class Team:
                 else _of_format_1(stage, records, settings)
             )
         else:
-            ensemble = evidence.ensemble(range(1, iteration), committor.network, slow)
+            ensemble = known or evidence.ensemble(range(1, iteration), committor.network, slow)
             plan, opes = opening(evidence, records, ensemble, job_for)
             going_on = ensemble and settings.sampling.carry_over and not attempt
             sound = _sound_walkers(ensemble, iteration - 1) if ensemble and going_on else set()
             starts = self._starts(evidence, iteration, attempt, opes, sound)
         plan.save(stage.plan)
+        tally = Tally(labeller)
 
         def is_over(stage: Stage, steps: int) -> bool:
-            made, astray = progress_of(stage, labeller)
+            made, astray = tally.update(stage)
             if astray or plan.is_over(steps, made):
                 return True
             # An error that a few early walks have swollen can fall faster than the plan foresaw.
@@ -157,6 +162,7 @@ class Team:
             self.folder.stage(iteration),
             topology_to_json(problem.stored_topology),
             problem.stored_atoms,
+            problem.topology_json,
         )
         checkpoint = stage.resume() or Checkpoint(starts)
         names, reached = list(checkpoint.walkers), [s.step for s in checkpoint.walkers.values()]

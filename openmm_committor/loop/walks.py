@@ -67,16 +67,23 @@ class Walk:
                 return
 
 
-def progress_of(stage: Stage, labeller: Labeller) -> tuple[int, bool]:
-    """The transitions of an iteration so far, and whether any of its walkers has gone astray."""
-    every, made, astray = labeller.features.all, 0, False
-    for name in stage.walkers():
-        labels = [np.zeros(0, np.int8)]
-        for frames in stage.frames(name, every.atoms):
-            labels.append(labeller.label(values := every.values(frames.positions, frames.boxes)))
-            astray |= bool(labeller.astray(values).any())
-        made += count_passages(np.concatenate(labels))
-    return made, astray
+class Tally:
+    """Follows an iteration as it runs, and reads each of its frames once."""
+
+    def __init__(self, labeller: Labeller) -> None:
+        self._labeller, self._astray = labeller, False
+        self._labels: dict[str, Array] = {}
+
+    def update(self, stage: Stage) -> tuple[int, bool]:
+        """The transitions so far, and whether any walker has gone astray."""
+        labeller, every = self._labeller, self._labeller.features.all
+        for name in stage.walkers():
+            labels = [self._labels.get(name, np.zeros(0, np.int8))]
+            for frames in stage.frames(name, every.atoms, len(labels[0])):
+                labels.append(labeller.label(values := every.values(frames.positions, frames.boxes)))
+                self._astray |= bool(labeller.astray(values).any())
+            self._labels[name] = np.concatenate(labels)
+        return sum(map(count_passages, self._labels.values())), self._astray
 
 
 def read_walks(

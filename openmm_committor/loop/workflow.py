@@ -39,6 +39,7 @@ class Workflow:
         self.problem, self.settings, self.folder = problem, problem.settings, folder
         self.team, self.display, self.evidence = team, display, Evidence(folder, problem)
         self.records: list[Record] = folder.records()
+        self._surveyed: Ensemble | None = None  # the frames so far, read by the last committor
 
     def run(self) -> None:
         """Go on from wherever the folder has got to."""
@@ -70,7 +71,9 @@ class Workflow:
                     if attempt
                     else self.evidence.model(iteration - 1)
                 )
-                return self.team.biased(self.evidence, self.records, attempt, committor, damping)
+                known, self._surveyed = None if attempt else self._surveyed, None
+                how = attempt, committor, damping, known
+                return self.team.biased(self.evidence, self.records, *how)
             except (UnstableError, LeftState) as error:
                 self.folder.stage(iteration).mkdir(exist_ok=True)
                 self.folder.stage(iteration).rename(self.folder.stage(iteration, attempt + 1))
@@ -181,7 +184,7 @@ class Workflow:
         ensemble, slow, plan = None, [], Plan(0, None)  # type: ignore[var-annotated]
         if iteration:
             ensemble, slow = self._survey(iteration, fit.committor.network)
-            plan = Plan.load(self.evidence.stage(iteration).plan)
+            plan, self._surveyed = Plan.load(self.evidence.stage(iteration).plan), ensemble
         newest = [
             walk for walk in (ensemble.walks if ensemble else ()) if walk.iteration == iteration
         ]

@@ -12,24 +12,23 @@ from ..analysis.binding import binding_free_energy, cylinder_area
 from ..descriptors import Descriptors
 from ..display import verdict_lines
 from ..errors import CommittorError
-from ..results.kinetics import Shooter, describe_rates
+from ..results.campaign import Campaign, Order
 from ..results.ranking import rank_descriptors
 from ..results.reader import Run
+from ..results.shooter import Shooter
 from ..storage.files import write_json
 from . import figures
+from .kinetics import add_rates, add_routes, add_test
 from .page import Section, write_report
 from .sections import Contents
 from .units import Units
-
-# The most steps that shots for the rates may take by default, on a surface and on a molecule.
-_QUICK_STEPS, _FULL_STEPS = (2e6, 4e5), (2e7, 3e6)
 
 
 @dataclass(frozen=True)
 class Request:
     """What to analyse. A count that is None gets a default that suits the size of the system."""
 
-    quick: bool = False  # only what takes seconds
+    quick: bool = False  # as at the end of a run
     rate_shots: int | None = None  # pairs
     test_frames: int | None = None
     test_shots: int | None = None
@@ -49,7 +48,9 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
     """Add the rates to the summary and write the report. `locked` says that we hold the folder."""
     run, problem = shooter.run, shooter.run.problem
     units = Units(problem.energy_unit, request.energy_unit)
-    contents, sections = Contents(run, dict(request.variables), request.pairs, units), []
+    order = Order(request.quick, request.rate_shots, request.test_frames, request.test_shots)
+    campaign = Campaign(shooter, order)
+    contents, sections = Contents(campaign, dict(request.variables), request.pairs, units), []
 
     @contextmanager
     def section(title: str) -> Iterator[Section]:
@@ -64,16 +65,7 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
             for part in parts:
                 part(current)
 
-    def shooting(current: Section) -> None:
-        frames, shots = (40, 50) if shooter.small else (10, 10)
-        frames = frames if request.test_frames is None else request.test_frames
-        if request.quick or not frames:
-            raise CommittorError(
-                "the shooting test has not been run. `openmm-committor analyze` runs it"
-            )
-        contents.shooting(current, shooter.test(frames, request.test_shots or shots))
-
-    _update_summary(shooter, request, locked)
+    _update_summary(campaign, locked)
     with figures.style():
         if not problem.settings.system.reduced:
             fill("The molecule", contents.molecule)
@@ -85,7 +77,12 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
             "Mechanism",
             lambda current: contents.drivers(current, rank_descriptors(run, request.sets)),
         )
-        fill("Rates and shooting", contents.rates, shooting)
+        fill(
+            "Rates and shooting",
+            lambda current: add_rates(current, run),
+            lambda current: add_test(current, run, campaign.test()),
+        )
+        fill("Routes and transition paths", lambda current: add_routes(current, campaign))
         missing = [f"{s.title}: {n}" for s in sections for n in s.notes if n.startswith("Missing")]
         versions = ", ".join(f"{name} {version}" for name, version in problem.versions.items())
         sections.append(
@@ -99,22 +96,16 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
     return path
 
 
-def _update_summary(shooter: Shooter, request: Request, locked: bool) -> None:
-    run, folder = shooter.run, shooter.run.folder
+def _update_summary(campaign: Campaign, locked: bool) -> None:
+    run, folder = campaign.run, campaign.run.folder
     try:
         run.ensemble  # noqa: B018
     except CommittorError:  # there are no biased frames yet
         return
-    before, pairs, budget = dict(run.summary), request.rate_shots, np.inf
-    if pairs is None:
-        pairs = 4000 if shooter.small else 0 if request.quick else 100
-        pairs *= run.problem.runnable
-        if shooter.small:
-            budget = (_QUICK_STEPS if request.quick else _FULL_STEPS)[
-                not run.problem.settings.system.reduced
-            ]
-    if pairs or run.summary["rates"]["a_to_b"]["value"] is None:  # firing none keeps what there is
-        run.summary["rates"] = describe_rates(shooter, pairs, budget)
+    before = dict(run.summary)
+    campaign.shooter.saving = locked or not folder.in_use()  # a live run's frames still grow
+    campaign.fire()
+    campaign.conclude()
     if run.problem.settings.funnel:
         run.summary["binding_free_energy"] = standard_binding(run)
     if locked:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..analysis.free_energy import Estimate
 from ..display import plus_minus
 from ..results.basins import Basin, Basins, Trait
 from . import figures
@@ -20,26 +21,44 @@ def describe_energy(basin: Basin, units: Units) -> str:
     return "0" if basin.name == "A" else plus_minus(units.estimate(*basin.free_energy))
 
 
+def _describe_q(q: Estimate) -> str:
+    if not np.isfinite(q.value):
+        return "not known"
+    if not np.isfinite(q.error):
+        return f"roughly {q.value:.2f}"
+    return f"{q.value:.3f} ± {q.error:.3f}" if q.error else f"{q.value:g}"
+
+
 def add_basins(section: Section, found: Basins, own_unit: str, units: Units) -> None:
-    header = ["basin", f"F ({own_unit})", "error", "q", "network q", "frame", "set apart by"]
+    header = [
+        "basin",
+        f"F ({own_unit})",
+        "error",
+        "q",
+        "error of q",
+        "network q",
+        "frame",
+        "set apart by",
+    ]
     traits = ["; ".join(map(describe_trait, basin.traits)) for basin in found.basins]
     rows = [
-        (b.name, *b.free_energy, b.q, b.network_q, b.frame, text)
+        (b.name, *b.free_energy, *b.q, b.network_q, b.frame, text)
         for b, text in zip(found.basins, traits, strict=True)
     ]
     shown = [
         (
             b.name,
             describe_energy(b, units),
-            *(f"{q:.2f}" if np.isfinite(q) else "not known" for q in (b.q, b.network_q)),
+            _describe_q(b.q),
+            f"{b.network_q:.2f}",
             text,
         )
         for b, text in zip(found.basins, traits, strict=True)
     ]
     caption = (
-        "The long-lived basins, with F above the whole of A. Their q is that of diffusion along "
-        "the variables in which they were found, since the network's can be far off deep in an "
-        "intermediate. Descriptors have their median and spread."
+        "The long-lived basins, with F above the whole of A. Their q comes from the shots or, "
+        "roughly, from diffusion along the variables in which they were found. Descriptors have "
+        "their median and spread."
     )
     titles = ["basin", f"F ({units.energy})", "q", "network q", "set apart by"]
     section.panels.append(

@@ -60,6 +60,13 @@ def curves(lines: dict[str, tuple[Array, Array, Array]], x_label: str, y_label: 
     return figure
 
 
+def traces(lines: dict[str, tuple[Array, Array]], x_label: str, y_label: str) -> Figure:
+    figure, axes = _axes(x_label, y_label)
+    for x, y in lines.values():
+        axes.plot(x, y, linewidth=1)
+    return figure
+
+
 def k_by_iteration(iterations: Array, before: Array, after: Array, unit: str) -> Figure:
     figure, axes = _axes("iteration", f"log₁₀ K ({unit})")
     with np.errstate(divide="ignore"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,13 @@ from ..descriptors import Descriptors
 from ..descriptors.points import atoms_of
 from ..inputs.problem import Problem
 from ..results.basins import Basins
+from ..results.campaign import Campaign
 from ..results.mechanism import Mechanism
 from ..results.reader import Run
 from ..simulation.molecules import label_molecules
+from ..storage.trajectory import Frames
 from .basins import describe_energy, describe_trait
+from .kinetics import path_from
 from .units import Units
 
 _MOST_WITH_HYDROGENS, _MOST_WITH_SIDE_CHAINS = 150, 2000  # atoms
@@ -33,12 +37,16 @@ class Mark:
 
 @dataclass(frozen=True)
 class View:
-    """Frames of the ensemble to step through, each with a caption."""
+    """Frames of the stored atoms to step through, each with a caption."""
 
     name: str
-    frames: list[int]
+    frames: Frames
     captions: list[str]
     marks: list[Mark]
+
+
+def _read(run: Run, numbers: list[int]) -> Frames:
+    return run.ensemble.frames(np.array(numbers))
 
 
 def _mark(descriptors: Descriptors, column: int, text: str) -> Mark:
@@ -54,12 +62,12 @@ def basin_views(run: Run, found: Basins, units: Units) -> list[View]:
         energy = f", F = {describe_energy(basin, units)} {units.energy}" if known else ""
         marks = [_mark(features, t.column, describe_trait(t)) for t in basin.traits]
         caption = f"A typical frame of {basin.name}{energy}. Marked: what sets it apart."
-        views.append(View(basin.name, [basin.frame], [caption], marks))
+        views.append(View(basin.name, _read(run, [basin.frame]), [caption], marks))
     if found.passes:
         traits = {t.column: t.name for basin in found.basins for t in basin.traits}
         captions = [f"The top of the barrier {each.name}." for each in found.passes]
         marks = [_mark(features, *trait) for trait in list(traits.items())[:_LEADING]]
-        views.append(View("Barriers", [each.frame for each in found.passes], captions, marks))
+        views.append(View("Barriers", _read(run, [p.frame for p in found.passes]), captions, marks))
     return views
 
 
@@ -77,7 +85,7 @@ def channel_view(run: Run, mechanism: Mechanism) -> View:
         for n, c in enumerate(mechanism.channels, 1)
     ]
     frames = [channel.medoid for channel in mechanism.channels]
-    return View("Transition state", frames, captions, _leading_marks(run, mechanism))
+    return View("Transition state", _read(run, frames), captions, _leading_marks(run, mechanism))
 
 
 def path_view(run: Run, mechanism: Mechanism) -> View:
@@ -87,7 +95,24 @@ def path_view(run: Run, mechanism: Mechanism) -> View:
         "Each step is typical of its range of z, and they are not one trajectory."
         for f in frames
     ]
-    return View("Path from A to B", frames, captions, _leading_marks(run, mechanism))
+    return View("Path from A to B", _read(run, frames), captions, _leading_marks(run, mechanism))
+
+
+def real_path_views(campaign: Campaign, mechanism: Mechanism) -> list[View]:
+    """One transition path for each passage of the main route."""
+    run, kinetics, views = campaign.run, campaign.kinetics, []
+    for leg in pairwise(next(iter(kinetics.routes))) if kinetics else ():
+        for pair in kinetics.paths(*leg, 1) if kinetics else ():
+            path = path_from(pair, leg[0])
+            captions = [
+                f"{time:.3g} {run.problem.time_unit} into an unbiased trajectory: q = {q:.2f}."
+                for time, q in zip(
+                    path.time, run.committor(path.positions, path.boxes), strict=True
+                )
+            ]
+            name = "Trajectory " + " → ".join(map(campaign.basins.name_of, leg))
+            views.append(View(name, path, captions, _leading_marks(run, mechanism)))
+    return views
 
 
 def _shown_atoms(problem: Problem, molecules: Array, marked: list[int]) -> Array:
@@ -134,9 +159,9 @@ def scene(run: Run, views: Sequence[View]) -> dict[str, Any]:
     marks = [mark for view in views for mark in view.marks]
     atoms = _shown_atoms(problem, molecules, [a for m in marks if m.joined for a in m.atoms])
     numbers = {atom: number for number, atom in enumerate(atoms.tolist())}
-    wanted = list(dict.fromkeys(frame for view in views for frame in view.frames))
-    frames = run.ensemble.frames(np.array(wanted), atoms)
-    positions, own = np.array(frames.positions, float), molecules[atoms]
+    frames, ends = Frames.join([v.frames for v in views]), accumulate(len(v.frames) for v in views)
+    positions = frames.positions[:, np.searchsorted(problem.stored_atoms, atoms)].astype(float)
+    own = molecules[atoms]
     anchor = int(np.bincount(own).argmax())
     if frames.boxes is not None:
         positions = _gather(positions, frames.boxes, own, anchor)
@@ -151,14 +176,15 @@ def scene(run: Run, views: Sequence[View]) -> dict[str, Any]:
         "bonds": [[numbers[i], numbers[j]] for i, j in bonds if i in numbers and j in numbers],
         "positions": np.rint(1000 * positions).astype(int).tolist(),
         "views": [
-            asdict(view)
-            | {
-                "frames": [wanted.index(frame) for frame in view.frames],
+            {
+                "name": view.name,
+                "captions": view.captions,
+                "frames": list(range(end - len(view.frames), end)),
                 "marks": [
                     asdict(mark) | {"atoms": [numbers[a] for a in mark.atoms if a in numbers]}
                     for mark in view.marks
                 ],
             }
-            for view in views
+            for view, end in zip(views, ends, strict=True)
         ],
     }

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from ..analysis.free_energy import Surface, combine_replicas, free_energy_surface
-from ..analysis.rates import ShootingTest
 from ..arrays import Array
 from ..descriptors import Descriptors
-from ..display import iteration_rows, mean_time, per_second, plus_minus
+from ..display import iteration_rows
 from ..errors import CommittorError
-from ..results.basins import Basins, short_name
+from ..results.basins import short_name
+from ..results.campaign import Campaign
 from ..results.mechanism import Mechanism
 from ..results.ranking import Ranked
 from ..results.reader import Run
 from . import figures
 from .basins import add_basins
-from .molecule import basin_views, channel_view, path_view, scene
+from .molecule import basin_views, channel_view, path_view, real_path_views, scene
 from .page import Panel, Section
 from .units import Units, shown_unit
 
@@ -46,11 +46,12 @@ class Contents:
 
     def __init__(
         self,
-        run: Run,
+        campaign: Campaign,
         variables: dict[str, Descriptors],
         pairs: Sequence[Sequence[str]],
         units: Units,
     ) -> None:
+        self._campaign, run = campaign, campaign.run
         self.run, self.problem, self.unit = run, run.problem, run.problem.energy_unit
         self._extra, self._pairs, self._units = variables, pairs, units
         self._columns: dict[str, Column] = {}
@@ -58,10 +59,6 @@ class Contents:
     @cached_property
     def mechanism(self) -> Mechanism:
         return Mechanism(self.run)
-
-    @cached_property
-    def _basins(self) -> Basins:
-        return Basins(self.run)
 
     @cached_property
     def _named(self) -> list[str]:
@@ -115,17 +112,19 @@ class Contents:
         run, mechanism, views = self.run, self.mechanism, []
         # Whatever is missing here is named in its own section.
         with suppress(CommittorError):
-            views += basin_views(run, self._basins, self._units)
+            views += basin_views(run, self._campaign.basins, self._units)
         for view in (channel_view, path_view):
             with suppress(CommittorError):
                 views.append(view(run, mechanism))
+        with suppress(CommittorError):
+            views += real_path_views(self._campaign, mechanism)
         if not views:
             raise CommittorError("there are too few frames to show")
         section.scene = scene(run, views)
 
     def basins(self, section: Section) -> None:
-        add_basins(section, self._basins, self.unit, self._units)
-        self._save(section, {"basins.pdb": [basin.frame for basin in self._basins.basins]})
+        add_basins(section, self._campaign.basins, self.unit, self._units)
+        self._save(section, {"basins.pdb": [basin.frame for basin in self._campaign.basins.basins]})
 
     def convergence(self, section: Section, replicas: Sequence[Run]) -> None:
         summary = self.run.summary
@@ -314,60 +313,6 @@ class Contents:
             shown = header, [[name, str(count), f"{k:.4g}", ok] for name, count, k, ok in rows]
             caption = "Sets of descriptors by the K that each reaches on the same frames. Lower is better."
             section.panels.append(Panel("ranking", caption, (header, rows), shown=shown))
-
-    def shooting(self, section: Section, test: ShootingTest) -> None:
-        excess = np.sqrt(max(test.rms**2 - test.noise**2, 0))
-        judgement = (
-            "passes"
-            if excess < 0.1
-            else "is only a rough guide. The free energies do not depend on it"
-        )
-        section.notes.append(
-            f"Predicted and observed q differ by {test.rms:.3f} RMS, where the finite number of shots "
-            f"alone would give {test.noise:.3f}. The committor {judgement}."
-        )
-        caption = "Unbiased shots from transition-state frames, with binomial error bars."
-        table = list(test._fields[:5]), list(zip(*test[:5], strict=True))
-        section.panels.append(Panel("shooting", caption, table, figures.shooting(test)))
-
-    def rates(self, section: Section) -> None:
-        rates = self.run.summary["rates"]
-        kinds = {"corrected by shots": rates, "overdamped, from K": rates.get("overdamped")}
-        known = {
-            name: kind
-            for name, kind in kinds.items()
-            if kind and kind["a_to_b"]["value"] is not None
-        }
-        if known:
-            unit, keys = rates["a_to_b"]["unit"], ("a_to_b", "b_to_a")
-            rows = [
-                (name, key, kind[key]["value"], kind[key]["error"], unit)
-                for name, kind in known.items()
-                for key in keys
-            ]
-            shown = [
-                (name, *(plus_minus(kind[key]) for key in keys)) for name, kind in known.items()
-            ]
-            header = ["estimate", f"k(A→B) ({unit})", f"k(B→A) ({unit})"]
-            if unit == "1/ps":
-                header = ["estimate", "", "k (1/ps)", "k (1/s)", "mean time"]
-                shown = [
-                    (name, way, plus_minus(kind[key]), per_second(kind[key]), mean_time(kind[key]))
-                    for name, kind in known.items()
-                    for key, way in zip(keys, ("A→B", "B→A"), strict=True)
-                ]
-            caption = (
-                f"Rates at the friction of this run, from {rates['shot_pairs']} pairs of shots."
-            )
-            section.panels.append(
-                Panel(
-                    "rates",
-                    caption,
-                    (["estimate", "rate", "value", "error", "unit"], rows),
-                    shown=(header, shown),
-                    wide=True,
-                )
-            )
 
 
 def _as_shown(surface: Surface, columns: Sequence[Column], scale: float = 1.0) -> Surface:

@@ -11,6 +11,7 @@ from ..arrays import Array
 from ..errors import CommittorError
 from ..loop.states import NEITHER, Cloud, offsets
 from ..model import q_of_z
+from .kinetics import Kinetics
 from .reader import Run
 
 _SAMPLES = 300
@@ -34,7 +35,7 @@ class Trait:
 class Basin:
     name: str
     free_energy: Estimate  # above the whole of A, and NaN if the walkers have not linked the two
-    q: float  # of diffusion over the grid. Deep in an intermediate, K hardly constrains the network
+    q: Estimate  # by the shots, or else by diffusion over the grid and without an error
     network_q: float
     frame: int  # a typical one, by its number in the ensemble
     traits: tuple[Trait, ...]
@@ -65,8 +66,8 @@ class Basins:
     count with the first, so the parts of a state add up to the whole.
     """
 
-    def __init__(self, run: Run) -> None:
-        self._run, self._ensemble = run, run.ensemble
+    def __init__(self, run: Run, kinetics: Kinetics | None = None) -> None:
+        self._run, self._ensemble, self._kinetics = run, run.ensemble, kinetics
         ensemble, landscape = run.ensemble, run.ensemble.landscape
         self._features = run.evidence.labeller.features
         self._q = q_of_z(landscape.rough_z(ensemble.weights, ensemble.walkers))
@@ -75,7 +76,7 @@ class Basins:
         a, b = ([basin for basin in heaviest if owners[basin] == state] for state in (0, 1))
         if not (a and b):
             raise CommittorError("the biased walkers have not yet settled in both states")
-        between = sorted(ensemble.intermediates.tolist(), key=lambda i: self._mean(self._q, i))
+        between = sorted(ensemble.intermediates.tolist(), key=lambda i: self._committor(i).value)
         self._numbers = [*a, *between, *b]
         self._names = [
             f"{letter}{n}" if letter == "I" or len(group) > 1 else letter
@@ -84,6 +85,20 @@ class Basins:
         ]
         self._merged = np.select([owners == 0, owners == 1], [a[0], b[0]], np.arange(len(owners)))
         self._merged[self._numbers] = self._numbers
+
+    def name_of(self, place: int) -> str:
+        """Of A, B or an intermediate, as the ensemble numbers them."""
+        if place < 2:
+            return "AB"[place]
+        return self._names[self._numbers.index(self._ensemble.intermediates[place - 2])]
+
+    def _committor(self, basin: int) -> Estimate:
+        place = self._ensemble.places[basin]
+        if place < 2:
+            return Estimate(float(place), 0.0)
+        shot = self._kinetics.committor(place) if self._kinetics else None
+        known = shot and np.isfinite(shot.value)
+        return shot if shot and known else Estimate(self._mean(self._q, basin), np.nan)
 
     def _bottom(self, basin: int) -> Array:
         """Weights that keep to the floor of a basin, if it has frames there."""
@@ -152,7 +167,7 @@ class Basins:
             Basin(
                 name,
                 self._free_energy(number),
-                self._mean(self._q, number),
+                self._committor(number),
                 self._mean(self._ensemble.q, number),
                 frame,
                 self._traits(cloud, [other for other, _ in surveys if other is not cloud]),

@@ -1,213 +1,174 @@
-"""Rates and the shooting test for a run: choosing the frames, firing the shots, judging them."""
+"""The rates of a run, its routes from A to B, and the time that a transition takes."""
 
-import threading
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
+from ..analysis.flux import FluxNetwork
 from ..analysis.free_energy import Estimate
-from ..analysis.rates import (
-    Rates,
-    ShootingTest,
-    compare_with_shots,
-    overdamped_rates,
-    reactive_flux_rates,
-    surface_density,
-)
+from ..analysis.rates import Rates, overdamped_rates
 from ..analysis.weights import draw
 from ..arrays import Array
-from ..display import Display
 from ..errors import CommittorError
 from ..loop.ensemble import Ensemble
-from ..model import dq_dz
-from ..simulation.engine import seed_of
-from ..simulation.executors import Executor
-from ..simulation.platforms import SMALL_SYSTEM, Hardware, choose_hardware
-from ..simulation.shooting import Shots, Volley, shoot
-from ..simulation.walker import Parcel
+from ..storage.shots import UNDECIDED, Pair
 from .reader import Run
+from .shooter import Shooter, for_rates
+
+Made = TypeVar("Made")
 
 _UNDECIDED_LIMIT = 0.05
-_VOLLEYS_AT_ONCE = 8
+_FEWEST_REACTIVE = 3
 
 
-@dataclass(frozen=True)
-class Shooter:
-    """Fires unbiased shots from the frames of a run."""
+class Kinetics:
+    """What some opposed pairs of shots say. Its `network` is between the places of the ensemble."""
 
-    run: Run
-    hardware: Hardware | None = None
-    executor: Executor = Executor()
-    display: Display = Display(quiet=True)
-
-    @property
-    def small(self) -> bool:
-        return len(self.run.problem.masses) <= SMALL_SYSTEM
-
-    def fire(self, frames: Array, pairs: int, opposed: bool) -> Iterator[Shots]:
-        """The shots from these frames of the ensemble, a few frames at a time and in order."""
-        run, problem = self.run, self.run.problem
-        if len(problem.stored_atoms) < len(problem.masses):
-            raise CommittorError("shots need every atom, and sampling.store_atoms kept only some")
-        hardware = self.hardware or choose_hardware(
-            problem.settings.platform, len(problem.masses), problem.compilable
-        )
-        parcel, starts = Parcel.of(problem.plain_job(hardware)), run.ensemble.frames(frames)
-        each, limit = max(1, (50 if self.small else 2) // pairs), 40_000 if self.small else 500_000
-        volleys = [
-            Volley(
-                parcel,
-                run.model,
-                run.evidence.labeller.umpire,
-                part.positions,
-                part.boxes,
-                pairs,
-                limit,
-                seed,
-                opposed,
+    def __init__(self, shooter: Shooter, pairs: Sequence[Pair]) -> None:
+        self._shooter, self._ensemble = shooter, shooter.run.ensemble
+        if not pairs:
+            raise CommittorError("no shots were fired. `openmm-committor analyze` fires them")
+        self.pairs = [pair for pair in pairs if UNDECIDED not in pair.ends]
+        if (undecided := np.mean([np.equal(p.ends, UNDECIDED) for p in pairs])) > _UNDECIDED_LIMIT:
+            raise CommittorError(
+                f"{undecided:.0%} of the shots reached no known basin in time, "
+                "so there is likely an intermediate that the run has not resolved"
             )
-            for at in range(0, len(frames), each)
-            for part, seed in [
-                (starts[at : at + each], seed_of(problem.settings.seed, at, opposed, 2**20))
-            ]
-        ]
-        with self.display.task(
-            "Shooting for the rates" if opposed else "Shooting to test q", len(volleys)
-        ) as progress:
-            for at in range(0, len(volleys), _VOLLEYS_AT_ONCE):
-                batch = self.executor.map(
-                    shoot, volleys[at : at + _VOLLEYS_AT_ONCE], threading.Event()
-                )
-                for number, shots in enumerate(batch, at + 1):
-                    progress(number)
-                    yield shots
+        names = "ends", "exposure", "duration", "frame"
+        columns = (np.array([getattr(pair, name) for pair in self.pairs]) for name in names)
+        ends, exposures, *rest = columns
+        mean = self._ensemble.weights @ shooter.survey.density
+        self.network = FluxNetwork(2 + len(self._ensemble.intermediates), ends, exposures / mean, *rest)
+        if np.count_nonzero(self.network.weights) < _FEWEST_REACTIVE or not self.network.total:
+            raise CommittorError("too few shots were reactive. Fire more with --shots")
 
-    def rates(self, pairs: int, budget: float = np.inf) -> tuple[Rates, int, float]:
-        """The corrected rates, the pairs of shots used, and the share of shots that reached no state.
+    @cached_property
+    def _places(self) -> Array:
+        return self._ensemble.places[self._ensemble.landscape.of_frames]
 
-        Shooting ends early once it has taken `budget` steps.
-        """
-        run, ensemble = self.run, self.run.ensemble
-        norms = np.sqrt(run.squared_z_gradients)
-        density = surface_density(ensemble.z, norms)
-        if not (ensemble.weights * density).any():
-            raise CommittorError("no frame lies on the dividing surface z = 0")
-        chosen, fired = draw(ensemble.weights * density, pairs, run.problem.settings.seed), []
-        for shots in self.fire(chosen, 1, opposed=True):
-            fired.append(shots)
-            if sum(each.steps for each in fired) > budget:
-                break
-        ends, z_rates = (np.concatenate([each[i][:, 0] for each in fired]) for i in (0, 1))  # type: ignore[index]
-        speeds, (forward, backward) = (
-            z_rates / norms[chosen[: len(ends)]],
-            np.nan_to_num(ends, nan=0.5).T,
-        )
-        rates = reactive_flux_rates(
-            ensemble.sides, density, ensemble.weights, speeds, forward, backward
-        )
-        currents = speeds * (forward - backward)
-        noise = currents.std() / np.sqrt(len(currents)) / max(currents.mean(), 1e-300)
-        return (
-            _with_errors(rates, ensemble, density, noise),
-            len(ends),
-            float(np.isnan(ends).mean()),
-        )
+    def _sides(self, network: FluxNetwork) -> Array:
+        """The chance that each frame was last in B."""
+        q = np.where(self._places > 1, network.committors[self._places], np.nan)
+        return np.where(np.isfinite(q), q, self._ensemble.sides)
 
-    def test(self, frames: int, shots: int) -> ShootingTest:
-        """Observed against predicted q, for frames of the transition state ensemble."""
-        ensemble, weights = self.run.ensemble, self.run.weights_near_barrier(0.45)
-        chosen = draw(weights, frames, self.run.problem.settings.seed, distinct=True)
-        ends = np.concatenate(
-            [each.ends for each in self.fire(chosen, -(-shots // 2), opposed=False)]
-        )
-        ends = ends.reshape(len(chosen), -1)[:, :shots]
-        decided = np.isfinite(ends).sum(axis=1)
-        if not (some := decided > 0).any():
-            raise CommittorError("no shot reached a state in time")
-        return compare_with_shots(
-            ensemble.q[chosen][some], np.nansum(ends, axis=1)[some], decided[some]
-        )
+    @cached_property
+    def rates(self) -> Rates:
+        ensemble, network, found = self._ensemble, self.network, []
+        density = self._shooter.survey.density
+        for state in (0, 1):
 
+            def side(network: FluxNetwork, state: int = state) -> Array:
+                return np.abs(1 - state - self._sides(network))
 
-def _with_errors(rates: Rates, ensemble: Ensemble, flux: Array, noise: float = 0.0) -> Rates:
-    """The errors that the ensemble gives for a flux over each population, with a relative `noise`."""
-    errors = (ensemble.log_ratio(flux, side).error for side in (1 - ensemble.sides, ensemble.sides))
-    return Rates(
-        *(Estimate(k, k * np.hypot(e, noise)) for (k, _), e in zip(rates, errors, strict=True))
-    )
+            def rate(network: FluxNetwork) -> float:
+                return float(network.total / (ensemble.weights @ side(network)))
 
+            value, relative = rate(network), ensemble.log_ratio(density, side(network)).error
+            found.append(Estimate(value, float(np.hypot(value * relative, network.error_of(rate)))))
+        return Rates(*found)
 
-def shooting_test(run: Run, frames: int = 40, shots: int = 50) -> ShootingTest:
-    """Shoot from `frames` transition-state frames, `shots` times each, and compare with q."""
-    return Shooter(run).test(frames, shots)
+    def committor(self, place: int) -> Estimate:
+        network = self.network
+        return Estimate(network.committors[place], network.error_of(lambda n: n.committors[place]))
+
+    @cached_property
+    def routes(self) -> dict[tuple[int, ...], Estimate]:
+        return {
+            route: Estimate(share, self.network.error_of(lambda n: n.routes.get(route, 0.0)))  # noqa: B023
+            for route, share in self.network.routes.items()
+        }
+
+    @cached_property
+    def transit_time(self) -> Estimate:
+        """The mean time from last leaving A to reaching B, with any stays in intermediates."""
+        ensemble, network = self._ensemble, self.network
+        between = (self._places > 1) * ensemble.weights
+        populations = np.bincount(np.maximum(self._places, 0), between, network.places)
+        value = network.transit_time(populations)
+        error = network.error_of(lambda n: n.transit_time(populations))
+        if (waiting := value - network.transit_time(0 * populations)) > 0:
+            q = self._sides(network)
+            density = self._shooter.survey.density
+            relative = ensemble.log_ratio((self._places > 1) * q * (1 - q), density).error
+            error = float(np.hypot(error, waiting * relative))
+        return Estimate(value, error)
+
+    def leg_time(self, first: int, second: int) -> Estimate:
+        network = self.network
+        error = network.error_of(lambda n: n.leg_time(first, second))
+        return Estimate(network.leg_time(first, second), error)
+
+    def paths(self, first: int, second: int, count: int) -> list[Pair]:
+        """Up to `count` of the kept paths between two places, drawn as they would happen."""
+        kept = [pair for pair in self.pairs if pair.path and set(pair.ends) == {first, second}]
+        weights = np.array([1 / pair.exposure for pair in kept])
+        return [kept[n] for n in draw(weights, count, distinct=True)]
 
 
 def rates(run: Run, pairs: int = 2000) -> dict[str, Any]:
     """Both estimates of both rates, in the form that `summary.json` has them."""
-    return describe_rates(Shooter(run), pairs)
+    shooter = Shooter(run)
+
+    def shoot() -> Kinetics:
+        shooter.fire(for_rates(pairs))
+        return Kinetics(shooter, shooter.pairs(True)[:pairs])
+
+    return describe_rates(run, attempt(shoot) if run.ensemble.crossed else "")
 
 
-def describe_rates(shooter: Shooter, pairs: int, budget: float = np.inf) -> dict[str, Any]:
-    run, problem, ensemble = shooter.run, shooter.run.problem, shooter.run.ensemble
+def attempt(make: Callable[[], Made]) -> Made | str:
+    """What `make` returns, or the reason why it cannot."""
+    try:
+        return make()
+    except CommittorError as error:
+        return str(error)
+
+
+def as_entry(estimate: Estimate | None, unit: str) -> dict[str, Any]:
+    value, error = (float(x) if np.isfinite(x) else None for x in estimate or (np.nan, np.nan))
+    return {"value": value, "error": error, "unit": unit}
+
+
+def _overdamped(run: Run, ensemble: Ensemble) -> Rates:
+    problem, terms, sides = run.problem, run.terms_of_k(), ensemble.sides
+    friction = problem.settings.system.friction or 0
+    found = overdamped_rates(sides, terms, ensemble.weights, problem.kt, friction)
+    errors = (ensemble.log_ratio(terms, side).error for side in (1 - sides, sides))
+    return Rates(*(Estimate(k, k * error) for (k, _), error in zip(found, errors, strict=True)))
+
+
+def describe_rates(run: Run, kinetics: Kinetics | str) -> dict[str, Any]:
+    """`kinetics` may be the reason why the shots give none."""
+    problem, ensemble = run.problem, run.ensemble
 
     def entries(found: Rates | None) -> dict[str, Any]:
-        known = [
-            (e.value, e.error) if e and np.isfinite(e.value) else (None, None)
-            for e in found or (None, None)
-        ]
-        unit = f"1/{problem.time_unit}"
-        return {
-            k: {"value": v, "error": e, "unit": unit}
-            for k, (v, e) in zip(Rates._fields, known, strict=True)
-        }
+        both = zip(Rates._fields, found or (None, None), strict=True)
+        return {key: as_entry(rate, f"1/{problem.time_unit}") for key, rate in both}
 
     if not ensemble.crossed:
-        return {
-            **entries(None),
-            "note": "Neither estimate applies, since no walker has made a round trip.",
-        }
-    notes, overdamped, corrected, used = [], None, None, 0
-    if problem.boxes is None:
-        squares, friction = (
-            dq_dz(ensemble.z) ** 2 * run.squared_z_gradients,
-            problem.settings.system.friction or 0,
-        )
-        overdamped = overdamped_rates(
-            ensemble.sides, squares, ensemble.weights, problem.kt, friction
-        )
-        overdamped = _with_errors(overdamped, ensemble, squares)
-    else:
+        note = "Neither estimate applies, since no walker has made a round trip."
+        return {**entries(None), "note": note}
+    notes, overdamped = [], _overdamped(run, ensemble) if problem.boxes is None else None
+    if not overdamped:
         notes.append(
             "The overdamped estimate does not apply: "
             "in explicit solvent the thermostat's friction is not the physical one."
         )
-    try:
-        if not pairs:
-            raise CommittorError("no shots were fired. `openmm-committor analyze` fires them")
-        corrected, used, undecided = shooter.rates(pairs, budget)
-        if undecided > _UNDECIDED_LIMIT:
-            raise CommittorError(
-                f"{undecided:.0%} of the shots reached neither state in time, "
-                "so a long-lived intermediate is likely"
+    if isinstance(kinetics, str):
+        corrected, used = None, 0
+        notes.append(f"There is no corrected estimate: {kinetics}.")
+    else:
+        corrected, used = kinetics.rates, len(kinetics.pairs)
+        if overdamped and (ratio := overdamped.a_to_b.value / corrected.a_to_b.value) > 1.3:
+            notes.append(
+                f"The overdamped estimate does not apply at this friction: "
+                f"it is {ratio:.1f} times the corrected one."
             )
-        if not np.isfinite(corrected.a_to_b.value):
-            raise CommittorError("too few shots were reactive. Fire more with --shots")
-    except CommittorError as error:
-        corrected = None
-        notes.append(f"There is no corrected estimate: {error}.")
-    if (
-        corrected
-        and overdamped
-        and (ratio := overdamped.a_to_b.value / corrected.a_to_b.value) > 1.3
-    ):
-        notes.append(
-            f"The overdamped estimate does not apply at this friction: "
-            f"it is {ratio:.1f} times the corrected one."
-        )
-    populations = ensemble.weights @ ensemble.q, ensemble.weights @ (1 - ensemble.q)
-    if ensemble.weights @ (np.abs(ensemble.q - 0.5) < 0.4) > 0.2 * min(populations):
+    populations = ensemble.shares @ ensemble.weights
+    in_between = (np.abs(ensemble.q - 0.5) < 0.4) * ensemble.shares.any(axis=0)
+    if ensemble.weights @ in_between > 0.2 * populations.min():
         notes.append(
             "The barrier is low, so the rates depend on where the states are taken to end."
         )

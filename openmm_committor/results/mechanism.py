@@ -1,11 +1,8 @@
 """What the transition of a run looks like: its channels, its path and what drives it."""
 
-import tempfile
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-import mdtraj
 import numpy as np
 
 from ..analysis.channels import Channel, Slice, find_channels, medoids_along_z
@@ -13,10 +10,8 @@ from ..analysis.relevance import lasso_relevance, sensitivity
 from ..analysis.weights import draw
 from ..arrays import Array
 from ..errors import CommittorError
-from ..storage.files import FORMAT, write_text
-from ..storage.topology import topology_to_json
-from ..storage.trajectory import cell_of, write_frames
 from .reader import Run
+from .structures import save_structures
 
 _MOST_FRAMES = 30_000
 _BINS = 10
@@ -89,23 +84,6 @@ class Mechanism:
 
     def save(self, frames: Array, path: str | Path) -> None:
         """Write frames as `.pdb`, or else as an HDF5 trajectory. Free molecules are superposed."""
-        problem, chosen = self._run.problem, self._run.ensemble.frames(np.asarray(frames))
-        trajectory = mdtraj.Trajectory(chosen.positions, problem.stored_topology)
-        if chosen.boxes is not None:
-            trajectory.unitcell_lengths, trajectory.unitcell_angles = cell_of(chosen.boxes)
-        elif trajectory.n_atoms > 2 and all(
-            kind.type != "coordinates" for kind in problem.descriptors.kinds
-        ):
-            trajectory.center_coordinates().superpose(trajectory[0])
-        path = Path(path)
-        if path.suffix.lower() != ".pdb":
-            aligned = replace(chosen, positions=trajectory.xyz)
-            write_frames(
-                path, [aligned], topology_to_json(problem.stored_topology), problem.stored_atoms
-            )
-            return
-        with tempfile.TemporaryDirectory() as folder:
-            trajectory.save_pdb(plain := str(Path(folder) / "frames.pdb"))
-            write_text(
-                path, f"REMARK   1 OPENMM-COMMITTOR FORMAT {FORMAT}\n{Path(plain).read_text()}"
-            )
+        save_structures(
+            self._run.problem, self._run.ensemble.frames(np.asarray(frames)), Path(path)
+        )

@@ -24,7 +24,7 @@ from ..settings.fields import suggest
 from ..settings.input_files import Finder
 from ..settings.root import parse_section
 from ..simulation.molecules import make_whole
-from ..storage.folder import RunFolder
+from ..storage.folder import RunFolder, Stage
 from ..training.metric import mobility_of, squared_gradient
 from .notebook import as_html
 
@@ -48,12 +48,30 @@ class Run:
     def _repr_html_(self) -> str:
         return as_html(self.path, self.summary)
 
-    @cached_property
-    def model(self) -> Committor:
-        """The last committor to be trained."""
+    @property
+    def last_stage(self) -> Stage:
         if not self.summary["iterations"]:
             raise CommittorError(f"{self.path} holds no trained committor yet")
-        return self.evidence.model(len(self.summary["iterations"]) - 1)
+        return self.evidence.stage(len(self.summary["iterations"]) - 1)
+
+    @cached_property
+    def variational_model(self) -> Committor:
+        """The last committor to be trained on K: that of overdamped motion."""
+        return self.evidence.read_model(self.last_stage.model)
+
+    @cached_property
+    def model(self) -> Committor:
+        """The best committor: the variational one, refined on shots if that made it better."""
+        refined = self.last_stage.refined_model
+        if self.summary.get("shooting", {}).get("refined") and refined.exists():
+            return self.evidence.read_model(refined)
+        return self.variational_model
+
+    def adopt(self, model: Committor) -> None:
+        """Read the frames by this committor from now on."""
+        self.model = model
+        for name in ("ensemble", "squared_z_gradients", "kolmogorov_weights"):
+            vars(self).pop(name, None)
 
     def z(self, positions: ArrayLike, boxes: ArrayLike | None = None) -> Array:
         """(frames, atoms, 3) in nm -> (frames,).
@@ -83,22 +101,44 @@ class Run:
         return q_of_z(self.z(positions, boxes))
 
     @cached_property
-    def ensemble(self) -> Ensemble:
-        """The biased frames with their weights."""
+    def _weighted(self) -> Ensemble:
         iterations = range(1, len(self.summary["iterations"]) + 1)  # with the one still running
-        network, slow = self.model.network, self.summary.get("slow_motions", [])
+        network, slow = self.variational_model.network, self.summary.get("slow_motions", [])
         if not (ensemble := self.evidence.ensemble(iterations, network, slow)):
             raise CommittorError(f"{self.path} holds no biased frames yet")
         return ensemble
 
     @cached_property
-    def squared_z_gradients(self) -> Array:
-        descriptors = self.model.descriptors
-        mobility = mobility_of(descriptors, self.problem.masses)
-        return self.ensemble.each(
-            lambda f: squared_gradient(self.model, mobility, f.positions, f.boxes),
-            descriptors.atoms,
+    def ensemble(self) -> Ensemble:
+        """The biased frames with their weights."""
+        ensemble, model = self._weighted, self.model
+        if model is self.variational_model:
+            return ensemble
+        return ensemble.with_z(
+            ensemble.each(
+                lambda f: model.network(model.descriptors.values(f.positions, f.boxes)),
+                model.descriptors.atoms,
+            )
         )
+
+    def _squared_gradients(self, model: Committor) -> Array:
+        mobility = mobility_of(model.descriptors, self.problem.masses)
+        return self._weighted.each(
+            lambda f: squared_gradient(model, mobility, f.positions, f.boxes),
+            model.descriptors.atoms,
+        )
+
+    @cached_property
+    def squared_z_gradients(self) -> Array:
+        return self._squared_gradients(self.model)
+
+    def terms_of_k(self) -> Array:
+        """|∇q|² of the variational model on each frame of `ensemble`."""
+        own = self.model is self.variational_model
+        squares = (
+            self.squared_z_gradients if own else self._squared_gradients(self.variational_model)
+        )
+        return dq_dz(self._weighted.z) ** 2 * squares
 
     @cached_property
     def kolmogorov_weights(self) -> Array:

@@ -40,6 +40,7 @@ class Job:
     variables: tuple[Variable, ...] = ()
     interval: int = 0
     stored_atoms: Array | None = None
+    keep_whole: bool = False  # whether some frames are also kept with all their atoms, for shots
     minimize: int = 0  # the most steps of the minimiser
     equilibration: int = 0
     trusted: bool = False  # whether code in the System may run

@@ -1,123 +1,194 @@
-"""Short unbiased trajectories, each followed until it reaches A or B."""
+"""Short unbiased trajectories, each followed until it reaches a state or an intermediate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import openmm
-from openmm import unit
 
 from ..arrays import Array
-from ..bias import Bias
-from ..bias.fast_reads import POSITIONS, box_of, copy_vector
+from ..bias.fast_reads import POSITIONS, VELOCITIES, box_of, copy_vector
 from ..descriptors.points import inverse_masses
 from ..errors import UnstableError
-from ..model import Committor
 from ..settings.units import GAS_CONSTANT
-from .engine import Engine
+from ..storage.shots import UNDECIDED, Aim, Pair, unbiased_frames
+from ..storage.trajectory import Frames
+from .assignment import current_assignment
+from .engine import Engine, seed_of
 from .walker import PROCESS_LOCK, Parcel
 
-_STRIDE = 20
-_LOOKS_AT_ONCE = 8
+_SAMPLES = 12
+PATH_FRAMES = 64  # a kept shot has from half as many up to this
+
+
+class Sighting(NamedTuple):
+    """What is seen of some frames."""
+
+    places: Array  # where each has arrived, or `UNDECIDED`
+    density: Array  # by which starting frames are drawn. It is 0 wherever a shot ends
+    values: Array  # (frames, descriptors)
+
+
+class Start(NamedTuple):
+    aim: Aim
+    frame: int
+    positions: Array
+    box: Array | None
+    keep_path: bool = False
 
 
 @dataclass(frozen=True)
 class Volley:
-    """`pairs` pairs of shots from each frame. The two of a pair start with opposite velocities."""
+    """A pair of shots from each start. A pair that would overrun `allowance` is given up."""
 
     parcel: Parcel  # of an unbiased job
-    committor: Committor
-    umpire: Callable[[Array, Array | None], Array]  # of frames and boxes: 0 in A, 1 in B, else -1
-    positions: Array
-    boxes: Array | None
-    pairs: int
-    max_steps: int
+    watch: Callable[[Array, Array | None], Sighting]  # of frames and their boxes
+    starts: Sequence[Start]
     seed: int
-    opposed: bool = True  # if not, each shot draws its own velocities
+    stride: int  # steps between looks
+    looks_at_once: int
+    max_steps: int  # of one shot
+    allowance: float = np.inf  # steps for the whole volley
 
 
-class Shots(NamedTuple):
-    ends: Array  # (frames, pairs, 2): 0 for A, 1 for B, NaN for neither in time
-    z_rates: Array  # (frames, pairs): dz/dt at the start of the first of each pair
-    steps: int
+class _GivenUp(Exception):
+    pass
 
 
-def shoot(volley: Volley) -> Shots:
+def shoot(volley: Volley) -> tuple[list[Pair], int]:
+    """The pairs that were finished, and the steps that were spent."""
     with PROCESS_LOCK:
-        engine = volley.parcel.engine()
-        engine.reset(volley.seed)
+        shots, pairs = _Range(volley.parcel.engine(), volley), []
         try:
-            return _Range(engine, volley).fire()
+            for start in volley.starts:
+                pairs.append(shots.fire(start))
+        except _GivenUp:
+            pass
         except openmm.OpenMMException as error:
+            volley.parcel.forget()
             raise UnstableError(f"a shot failed: {error}") from error
+        return pairs, shots.steps
+
+
+class _Trace:
+    """What is kept of a pair as it runs, in bounded memory.
+
+    Any frame of an opposed pair might have been its start, with a chance that goes with the
+    density there. So `samples` are drawn that way, and the pair's outcomes hold for each.
+    """
+
+    def __init__(self, first: Sighting, rng: np.random.Generator) -> None:
+        self.total, self._rng = float(first.density[0]) + 1e-300, rng
+        self.samples = np.repeat(first.values, _SAMPLES, axis=0)
+
+    def add(self, density: Array, values: Array) -> None:
+        if (more := float(density.sum())) > 0:
+            self.total += more
+            marks = self._rng.random(_SAMPLES) * self.total
+            chosen = np.searchsorted(np.cumsum(density), marks)
+            self.samples[chosen < len(density)] = values[chosen[chosen < len(density)]]
+
+
+class _Shot(NamedTuple):
+    end: int
+    looks: int
+    kept: list[tuple[int, Array, Array | None]]  # the number of a look, its positions and its box
 
 
 class _Range:
     def __init__(self, engine: Engine, volley: Volley) -> None:
         self.engine, self.volley, self.steps = engine, volley, 0
-        self.rng = np.random.default_rng(volley.seed)
         self.mobility = inverse_masses(engine.masses)[:, None]
-        self.path = np.empty((_LOOKS_AT_ONCE, len(engine.masses), 3))
-        self.boxes = np.empty((_LOOKS_AT_ONCE, 3, 3)) if engine.periodic else None
-        scratch = openmm.System()  # takes the force, since z is only to be read
-        for mass in engine.masses:
-            scratch.addParticle(mass)
-        self.read = Bias(scratch, volley.committor).read
+        self.seen = np.empty((volley.looks_at_once, len(engine.masses), 3))
+        self.boxes = np.empty((volley.looks_at_once, 3, 3)) if engine.periodic else None
+        stored = engine.job.stored_atoms
+        self.stored = np.arange(len(engine.masses)) if stored is None else stored
 
-    def fire(self) -> Shots:
-        volley, engine = self.volley, self.engine
-        ends = np.empty((len(volley.positions), volley.pairs, 2))
-        z_rates = np.empty(ends.shape[:2])
-        for f, stored in enumerate(volley.positions):
-            box = None if volley.boxes is None else volley.boxes[f]
-            engine.place(stored, box)
-            engine.context.applyConstraints(1e-8)  # undo the rounding of the file
-            state = engine.context.getState(positions=True, forces=True)
-            start = np.array(
-                state.getPositions(asNumpy=True).value_in_unit_system(unit.md_unit_system)
+    def fire(self, start: Start) -> Pair:
+        engine, volley, box = self.engine, self.volley, start.box
+        engine.reset(seed := seed_of(volley.seed, 2**20, *start.aim))
+        rng = np.random.default_rng(seed)
+        engine.place(start.positions, box)
+        engine.context.applyConstraints(1e-8)  # undo the rounding of the file
+        state = engine.context.getState(positions=True, forces=True)
+        copy_vector(state, POSITIONS, origin := np.empty_like(self.seen[0]))
+        forces = state.getForces(asNumpy=True).value_in_unit_system(openmm.unit.md_unit_system)
+        # The integrator holds its velocities half a step behind its positions.
+        lag = 0.5 * engine.job.timestep * forces * self.mobility
+        first = self._thermal(rng)
+        second = -first if start.aim.opposed else self._thermal(rng)
+        trace = _Trace(volley.watch(start.positions[None], None if box is None else box[None]), rng)
+        back, ahead = (
+            self._follow(
+                origin, box, v - lag, trace if start.aim.opposed else None, start.keep_path
             )
-            forces = state.getForces(asNumpy=True).value_in_unit_system(unit.md_unit_system)
-            # The integrator holds its velocities half a step behind its positions.
-            lag = 0.5 * engine.job.timestep * forces * self.mobility
-            for p in range(volley.pairs):
-                v = self._thermal(start, box)
-                ahead, behind = (self.read(start + h * v, box).z for h in (1e-6, -1e-6))
-                z_rates[f, p] = (ahead - behind) / 2e-6
-                second = -v if volley.opposed else self._thermal(start, box)
-                ends[f, p] = [
-                    self._follow(start, box, velocities - lag) for velocities in (v, second)
-                ]
-        return Shots(ends, z_rates, self.steps)
-
-    def _thermal(self, start: Array, box: Array | None) -> Array:
-        engine = self.engine
-        v = self.rng.normal(size=start.shape) * np.sqrt(
-            GAS_CONSTANT * engine.job.temperature * self.mobility
+            for v in (first, second)
         )
-        if not engine.system.getNumConstraints():
-            return v
-        engine.place(start, box)
-        engine.context.setVelocities(v)
-        engine.context.applyVelocityConstraints(1e-8)
-        constrained = engine.context.getState(velocities=True).getVelocities(asNumpy=True)
-        return np.array(constrained.value_in_unit_system(unit.md_unit_system))
+        interval, path = volley.stride * engine.job.timestep, None
+        if start.keep_path and back.end != ahead.end and UNDECIDED not in (back.end, ahead.end):
+            path = _joined(back, ahead, interval)
+        duration = interval * (back.looks + ahead.looks - 1)
+        ends = back.end, ahead.end
+        samples = trace.samples.astype(np.float32)
+        return Pair(start.aim, start.frame, ends, interval * trace.total, duration, samples, path)
 
-    def _follow(self, start: Array, box: Array | None, velocities: Array) -> float:
+    def _thermal(self, rng: np.random.Generator) -> Array:
         engine = self.engine
-        engine.place(start, box)
-        engine.context.setVelocities(velocities)
-        for _ in range(0, self.volley.max_steps, _STRIDE * _LOOKS_AT_ONCE):
-            for look, positions in enumerate(self.path):
-                engine.integrator.step(_STRIDE)
-                state = engine.context.getState(positions=True)
-                copy_vector(state, POSITIONS, positions)
-                if self.boxes is not None:
-                    self.boxes[look] = box_of(state)
-            self.steps += _STRIDE * _LOOKS_AT_ONCE
-            if not np.isfinite(self.path[-1]).all():
+        spread = np.sqrt(GAS_CONSTANT * engine.job.temperature * self.mobility)
+        velocities = spread * rng.normal(size=self.seen[0].shape)
+        if engine.system.getNumConstraints():
+            engine.context.setVelocities(velocities)
+            engine.context.applyVelocityConstraints(1e-8)
+            copy_vector(engine.context.getState(velocities=True), VELOCITIES, velocities)
+        return velocities
+
+    def _advance(self) -> None:
+        volley, engine = self.volley, self.engine
+        more = volley.stride * volley.looks_at_once
+        if self.steps + more > volley.allowance or current_assignment().recalled():
+            raise _GivenUp
+        self.steps += more
+        for look, positions in enumerate(self.seen):
+            engine.integrator.step(volley.stride)
+            state = engine.context.getState(positions=True)
+            copy_vector(state, POSITIONS, positions)
+            if self.boxes is not None:
+                self.boxes[look] = box_of(state)
+
+    def _follow(
+        self, origin: Array, box: Array | None, velocities: Array, trace: _Trace | None, keep: bool
+    ) -> _Shot:
+        self.engine.place(origin, box)
+        self.engine.context.setVelocities(velocities)
+        looks, every, kept = 0, 1, [(0, origin[self.stored].astype(np.float32), box)]
+        while looks * self.volley.stride < self.volley.max_steps:
+            self._advance()
+            if not np.isfinite(self.seen[-1]).all():
                 break
-            labels = self.volley.umpire(self.path, self.boxes)
-            if len(reached := labels[labels >= 0]):
-                return float(reached[0])
-        return np.nan
+            places, density, values = self.volley.watch(self.seen, self.boxes)
+            arrived = np.flatnonzero(places != UNDECIDED)
+            count = int(arrived[0]) + 1 if len(arrived) else len(places)
+            if trace:
+                trace.add(density[:count], values[:count])
+            for n in range(count * keep):
+                if (looks + n + 1) % every == 0 or places[n] != UNDECIDED:
+                    own = None if self.boxes is None else self.boxes[n].copy()
+                    kept.append((looks + n + 1, self.seen[n, self.stored].astype(np.float32), own))
+            looks += count
+            if len(arrived):
+                return _Shot(int(places[arrived[0]]), looks, kept)
+            if len(kept) > PATH_FRAMES:
+                every *= 2
+                kept = [each for each in kept if each[0] % every == 0]
+        return _Shot(UNDECIDED, looks, [])
+
+
+def _joined(back: _Shot, ahead: _Shot, interval: float) -> Frames:
+    """One shot run backward and the other forward are one trajectory, here evenly thinned."""
+    kept = [(-look, *rest) for look, *rest in back.kept[:0:-1]] + ahead.kept
+    looks, positions, boxes = map(np.array, zip(*kept, strict=True))
+    wanted = np.linspace(looks[0], looks[-1], PATH_FRAMES)
+    chosen = np.unique(np.abs(looks - wanted[:, None]).argmin(axis=1))
+    time = interval * (looks[chosen] - looks[0])
+    return unbiased_frames(positions[chosen], None if boxes[0] is None else boxes[chosen], time)

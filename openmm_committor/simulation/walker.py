@@ -36,9 +36,16 @@ _BRIEF_CALL = 0.03
 _ATOMS_PER_CHECK = 5000
 _ATOMS_IN_A_PART = 400_000  # about 5 MB of frames
 
+_WHOLE_EVERY = (5, 50)  # frames, at the barrier and elsewhere
+
 # Reference has one random generator for the whole process, so one walker runs at a time in it.
 PROCESS_LOCK = threading.Lock()
 _engines: dict[tuple[str, int | None], Engine] = {}
+
+
+def whole_frame_stride(z: Array) -> Array:
+    """Of how many frames with this z one is kept with all its atoms. Shots start at the barrier."""
+    return np.where(np.abs(z) < 1, *_WHOLE_EVERY)
 
 
 @dataclass(frozen=True)
@@ -142,6 +149,10 @@ def _advance(
         if check:
             copy_vector(now, VELOCITIES, velocities)
             _check_temperature(engine, velocities, step)
+        if framed and job.keep_whole and (number := step // job.interval) % _WHOLE_EVERY[0] == 0:
+            whole = reporter.whole_frame()
+            if number % whole_frame_stride(whole.z)[0] == 0:
+                parts.append(send(whole))
         if framed and step % in_a_part == 0 and (frames := reporter.take_frames()):
             parts.append(send(frames))
     if frames := reporter.take_frames():

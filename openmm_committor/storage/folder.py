@@ -22,15 +22,21 @@ from .lock import holding, is_held, is_lock
 from .trajectory import Frames, iterate_frames, open_trajectory, write_frames
 
 NO_ATOMS = np.zeros(0, int)
+#: After a walker's name, for the frames that hold every atom where its others hold only some.
+WHOLE = "_whole"
 
 
 @dataclass(frozen=True)
 class Stage:
-    """The folder of one iteration. Writing frames needs `topology` and `atoms`."""
+    """The folder of one iteration. Writing frames needs `topology` and `atoms`.
+
+    `whole_topology` is that of the frames that have more atoms than those.
+    """
 
     path: Path
     topology: str = ""
     atoms: Array | None = None
+    whole_topology: str = ""
 
     @property
     def model(self) -> Path:
@@ -41,6 +47,15 @@ class Stage:
     def bias_model(self) -> Path:
         """The committor that biased it, if that had to be a smoother one than the last trained."""
         return self.path / "bias_model.npz"
+
+    @property
+    def refined_model(self) -> Path:
+        """`model` after refinement on shots, if that made it better."""
+        return self.path / "refined_model.npz"
+
+    @property
+    def shots(self) -> Path:
+        return self.path / "shots"
 
     @property
     def plan(self) -> Path:
@@ -58,9 +73,12 @@ class Stage:
     def _parts(self, name: str) -> list[Path]:
         return sorted((self.path / f"{name}.parts").glob("[0-9]*.h5"))
 
-    def frames(self, name: str, atoms: Array | None = None) -> Iterator[Frames]:
-        """The saved frames of a walker, in pieces. Safe while another process adds or merges."""
-        whole, done = self.path / f"{name}.h5", 0
+    def frames(self, name: str, atoms: Array | None = None, done: int = 0) -> Iterator[Frames]:
+        """The saved frames of a walker, in pieces. Safe while another process adds or merges.
+
+        `done` skips as many as an earlier call gave.
+        """
+        whole = self.path / f"{name}.h5"
         while True:
             part = self.path / f"{name}.parts" / f"{done:012d}.h5"
             before = done
@@ -84,7 +102,7 @@ class Stage:
     def resume(self) -> Checkpoint | None:
         """The last checkpoint. Frames written after it are dropped, as they will be made again."""
         checkpoint = Checkpoint.load(self.checkpoint) if self.checkpoint.exists() else None
-        for name in self.walkers():
+        for name in (name + kind for name in self.walkers() for kind in ("", WHOLE)):
             saved = checkpoint.frames.get(name, 0) if checkpoint else 0
             for part in self._parts(name):
                 if int(part.stem) >= saved:
@@ -94,22 +112,31 @@ class Stage:
     def commit(self, checkpoint: Checkpoint, new: dict[str, list[Frames]]) -> None:
         """Save new frames, and then the checkpoint that counts them."""
         assert self.atoms is not None
+        files: dict[str, list[Frames]] = {}
         for name, pieces in new.items():
-            if pieces:
-                saved = checkpoint.frames.get(name, 0)
-                path = self.path / f"{name}.parts" / f"{saved:012d}.h5"
-                write_frames(path, [Frames.join(pieces)], self.topology, self.atoms)
-                checkpoint.frames[name] = saved + sum(map(len, pieces))
+            for piece in pieces:
+                whole = piece.positions.shape[1] > len(self.atoms)
+                files.setdefault(name + WHOLE * whole, []).append(piece)
+        for name, pieces in files.items():
+            saved = checkpoint.frames.get(name, 0)
+            path = self.path / f"{name}.parts" / f"{saved:012d}.h5"
+            write_frames(path, [Frames.join(pieces)], *self._contents(name, pieces[0]))
+            checkpoint.frames[name] = saved + sum(map(len, pieces))
         checkpoint.save(self.checkpoint)
 
-    def merge(self, names: Iterable[str]) -> None:
+    def _contents(self, name: str, frames: Frames) -> tuple[str, Array]:
+        """The topology and the atoms of a file."""
+        if name.endswith(WHOLE):
+            return self.whole_topology, np.arange(frames.positions.shape[1])
         assert self.atoms is not None
-        for name in names:
+        return self.topology, self.atoms
+
+    def merge(self, names: Iterable[str]) -> None:
+        for name in (name + kind for name in names for kind in ("", WHOLE)):
             if self._parts(name):
                 count = sum(map(len, self.frames(name, NO_ATOMS)))
-                write_frames(
-                    self.path / f"{name}.h5", self.frames(name), self.topology, self.atoms, count
-                )
+                contents = self._contents(name, next(self.frames(name)))
+                write_frames(self.path / f"{name}.h5", self.frames(name), *contents, count)
             shutil.rmtree(self.path / f"{name}.parts", ignore_errors=True)
 
 
@@ -171,7 +198,7 @@ class RunFolder:
         """Hold the folder against other processes, and clear away what a kill left half written."""
         self.path.mkdir(parents=True, exist_ok=True)
         with holding(self.path):
-            for pattern in ("", "iteration_*/", "iteration_*/*.parts/"):
+            for pattern in ("", "iteration_*/", "iteration_*/*/"):
                 for leftover in self.path.glob(f"{pattern}.*{UNFINISHED}"):
                     leftover.unlink(missing_ok=True)
             yield

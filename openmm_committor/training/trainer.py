@@ -46,7 +46,8 @@ _HOLD = 30.0
 _FOR_PLATEAUS = 1e-4  # the strongest decay under which one lasts
 _FLOOD_LEVELS = (4.0, 7.0, 10.0, 14.0)  # kT
 # K barely feels the q of an intermediate, and a new network has had fewer steps than the old one.
-_PLATEAU_CREDIT = 1.2
+_PLATEAU_CREDIT = 1.1
+_ENOUGH_FOR_PLATEAUS = 1000  # effective frames behind K
 _FAST = 0.5  # a fall in held-out K that no overfitting explains
 _NOISE = 0.002  # a rise in held-out K that is no sign of overfitting
 
@@ -144,7 +145,8 @@ def train(
                 now, alpha, chosen = _search(
                     loss, now, settings, regularization, keep_smooth, held, tick
                 )
-                if miss is not None and not held and not keep_smooth:
+                enough = now.fitted.effective_size > _ENOUGH_FOR_PLATEAUS
+                if miss is not None and enough and not held and not keep_smooth:
                     gentle = min(chosen, settings.regularization or _FOR_PLATEAUS)
                     if new := _onto_plateaus(loss, now, settings, gentle, seed, tick):
                         now, chosen = new, gentle

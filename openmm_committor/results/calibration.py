@@ -1,0 +1,131 @@
+"""The committor of a run against its shots: refining it on some, and testing it on others."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..analysis.rates import ShootingTest, compare_with_shots
+from ..analysis.weights import draw
+from ..arrays import Array
+from ..errors import CommittorError
+from ..model import Committor, Network, q_of_z
+from ..storage.shots import UNDECIDED, Pair
+from ..training.refinement import Outcomes, refine
+from .kinetics import Kinetics, attempt
+from .reader import Run
+from .shooter import Shooter, for_test
+
+_FEWEST_PAIRS = 20
+_ANCHORS = 50  # frames from the bottom of each basin
+_ANCHOR_SHARE = 0.05  # of the shots, that those of a basin are worth
+
+
+class QError(NamedTuple):
+    """The RMS error of q less the noise of the shots, and the same at two standard errors more."""
+
+    value: float
+    at_most: float
+
+
+class Targets:
+    """Frames with several independent shots each, to which no model is fitted.
+
+    A shot that ends in an intermediate is credited with its q, from `committors`.
+    """
+
+    def __init__(self, pairs: Sequence[Pair], committors: Array, most: int | None = None) -> None:
+        credits = np.append(committors, np.nan)  # the last is for `UNDECIDED`
+        by_frame: dict[int, list[Pair]] = {}
+        for pair in pairs:
+            by_frame.setdefault(pair.aim.number, []).append(pair)
+        values, self._outcomes = [], []
+        for own in by_frame.values():
+            outcomes = credits[np.ravel([pair.ends for pair in own])[:most]]
+            if np.isfinite(outcomes).any():
+                values.append(own[0].samples[0])
+                self._outcomes.append(outcomes[np.isfinite(outcomes)])
+        if not values:
+            raise CommittorError(
+                "no shot reached a state in time"
+                if pairs
+                else "the shooting test has not been run. `openmm-committor analyze` runs it"
+            )
+        self.shots = np.array([len(each) for each in self._outcomes])
+        means = np.array([each.mean() for each in self._outcomes])
+        self._data = Outcomes(np.array(values, float), means, self.shots, np.arange(len(means)))
+
+    def misfit(self, network: Network) -> float:
+        return float(self._data.misfit(network(self._data.values)).sum())
+
+    def test(self, network: Network) -> ShootingTest:
+        predicted = q_of_z(network(self._data.values))
+        return compare_with_shots(predicted, self._data.reached_b * self.shots, self.shots)
+
+    def error(self, network: Network) -> QError | None:
+        """It takes several frames with two shots or more to tell the error from the noise."""
+        q, used = q_of_z(network(self._data.values)), np.flatnonzero(self.shots > 1)
+        if len(used) < 3:
+            return None
+        noise = np.array([self._outcomes[n].var(ddof=1) / self.shots[n] for n in used])
+        excess = (q - self._data.reached_b)[used] ** 2 - noise
+        square = max(excess.mean(), 0.0)
+        # Few frames can agree by luck, so their scatter is taken as no less than chance gives.
+        chance = np.sqrt(2) * (square + np.mean((q * (1 - q) / self.shots)[used]))
+        doubt = max(excess.std(ddof=1), chance) / np.sqrt(len(used))
+        return QError(float(np.sqrt(square)), float(np.sqrt(square + 2 * doubt)))
+
+
+def committors_of(run: Run, kinetics: Kinetics | None) -> Array:
+    """The q of A, of B and of each intermediate: by the shots if they tell, else by the network."""
+    ensemble = run.ensemble
+    basins = ensemble.landscape.of_frames
+    means = np.bincount(basins, ensemble.weights * ensemble.q) / np.bincount(
+        basins, ensemble.weights
+    )
+    guesses = np.r_[0.0, 1.0, means[ensemble.intermediates]]
+    known = kinetics.network.committors if kinetics else guesses
+    return np.where(np.isfinite(known), known, guesses)
+
+
+def _anchors(run: Run, committors: Array, shots: float) -> list[tuple[Array, ...]]:
+    """The bottoms of the basins, whose q is known without shooting from them."""
+    ensemble, own, rows = run.ensemble, run.problem.descriptors, []
+    places = ensemble.places[ensemble.landscape.of_frames]
+    for place, q in enumerate(committors):
+        inside = (places == place) & ensemble.landscape.settled
+        inside = inside if place > 1 else ensemble.labels == place
+        if inside.any():
+            frames = ensemble.frames(draw(ensemble.weights * inside, _ANCHORS), own.atoms)
+            worth = np.full(_ANCHORS, _ANCHOR_SHARE * shots / _ANCHORS)
+            values = own.values(frames.positions, frames.boxes)
+            rows.append((values, np.full(_ANCHORS, q), worth, np.full(_ANCHORS, -1)))
+    return rows
+
+
+def refined_model(shooter: Shooter, committors: Array, targets: Targets | None) -> Committor | None:
+    """The variational model refined on the opposed pairs, if it does better on unseen shots."""
+    run = shooter.run
+    pairs = [pair for pair in shooter.pairs(True) if UNDECIDED not in pair.ends]
+    if len(pairs) < _FEWEST_PAIRS:
+        return None
+    rows = _anchors(run, committors, 2 * len(pairs))
+    for pair in pairs:
+        each = np.ones(count := len(pair.samples))
+        outcome = committors[list(pair.ends)].mean()
+        rows.append((pair.samples, outcome * each, 2 / count * each, np.full(count, pair.frame)))
+    before = run.variational_model.network
+    data = Outcomes(*map(np.concatenate, zip(*rows, strict=True)))
+    after, gain = refine(before, data, shooter.survey.lookout.scale)
+    gain += targets.misfit(before) - targets.misfit(after) if targets else 0.0
+    return Committor(run.problem.descriptors, after) if gain > 0 else None
+
+
+def shooting_test(run: Run, frames: int = 40, shots: int = 50) -> ShootingTest:
+    """Shoot from `frames` transition-state frames, `shots` times each, and compare with q."""
+    shooter = Shooter(run)
+    shooter.fire(aims := for_test(frames, shots))
+    found = attempt(lambda: Kinetics(shooter, shooter.pairs(True)))
+    kinetics = None if isinstance(found, str) else found
+    pairs = [shooter.fired.pairs[aim] for aim in aims]
+    return Targets(pairs, committors_of(run, kinetics), shots).test(run.model.network)
