@@ -30,7 +30,9 @@ def effective_sizes(groups: Array, weights: Array, count: int = 0) -> tuple[Arra
     return sums, np.divide(sums**2, squares, out=np.zeros_like(sums), where=squares > 0)
 
 
-def pool_walks(cells: Array, walks: Array, weights: Array, trust: float = _RIDGE, one_basin: bool = False) -> Array:
+def pool_walks(
+    cells: Array, walks: Array, weights: Array, trust: float = _RIDGE, one_basin: bool = False
+) -> Array:
     """Weights that add to 1, from those of several walks over some numbered cells.
 
     Each walk's factor is fitted by least squares, so that the walks agree on the cells that they

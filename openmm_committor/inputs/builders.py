@@ -14,10 +14,10 @@ from ..settings.input_files import read_filled, reading
 from ..settings.root import Source
 from ..settings.system import SystemSettings
 from ..settings.units import in_md_units
-from ..simulation.molecules import bonds_of, make_whole
+from ..simulation.molecules import bonds_of, homes_in, make_whole, whole_by_contact
 from ..simulation.serialized import deserialize_system
 from .barostats import barostats_of, couple
-from .bonding import Springs, chemical_bonds
+from .bonding import REACH, Springs, chemical_bonds, radii_of, symbols_of
 from .interactions import (
     PERIODIC,
     apply_nonbonded,
@@ -31,6 +31,7 @@ from .inventory import log_inventory
 from .matching import in_order_of
 from .parameters import read_parameters
 from .periodicity import is_periodic, settle_boxes, with_boxes
+from .reactions import loose_atoms, safe_step, with_lasting_bonds
 from .scripted import ScriptedSource
 from .solvation import choose_water, solvate
 from .soundness import check_bond_lengths, check_energies, check_ion_charges, check_same_chemistry
@@ -49,6 +50,9 @@ class Built:
     positions: Array  # (2, atoms, 3), for A and B
     boxes: Array | None  # (2, 3, 3)
     settings: SystemSettings  # with the choices that were made here
+    bonds: Array  # what keeps molecules together in the frames that OpenMM gives
+    changing: Array  # the bonds that only one state has
+    reach: Array | None = None  # for `touching`, if only contact shows the molecules of a frame
 
 
 def build_system(source: Source) -> Built:
@@ -72,7 +76,8 @@ def _build_surface(source: Source) -> Built:
     for label, energy in zip("AB", energies, strict=True):
         if not np.isfinite(energy):
             raise SettingError(f"states.{label}.position", "the potential is not finite here")
-    return Built(system, topology, np.pad(xy, [(0, 0), (0, 1)])[:, None], None, settings)
+    positions, none = np.pad(xy, [(0, 0), (0, 1)])[:, None], np.zeros((0, 2), np.int64)
+    return Built(system, topology, positions, None, settings, none, none)
 
 
 @dataclass(frozen=True)
@@ -212,7 +217,10 @@ def _matched(
 ) -> list[Structure]:
     bonds = _enforced(topology, springs, settings)
     a, b = (in_order_of(structure, topology, origin, bonds) for structure in structures)
-    check_same_chemistry(a, b, topology, origin, chemical_bonds(topology, springs))
+    loose = np.zeros(topology.getNumAtoms(), bool)
+    if springs and settings.ready_made:
+        loose = loose_atoms(topology, springs)
+    check_same_chemistry(a, b, topology, origin, chemical_bonds(topology, springs), loose)
     return [a, b]
 
 
@@ -220,11 +228,28 @@ def _finish(draft: _Draft) -> Built:
     system, topology, origin = draft.system, draft.topology, draft.origin
     settings = couple(system, draft.settings)
     positions, boxes = np.array([structure.positions for structure in draft.structures]), None
-    if system.usesPeriodicBoundaryConditions():
+    periodic, changing = system.usesPeriodicBoundaryConditions(), np.zeros((0, 2), np.int64)
+    if periodic:
         cutoff = max((in_md_units(f.getCutoffDistance()) for f in cut_off(system)), default=0.0)
         boxes = settle_boxes(draft.structures, cutoff, bool(barostats_of(system)))
         system.setDefaultPeriodicBoxVectors(*boxes[0])
-        positions = make_whole(positions, boxes, bonds_of(system, topology))
+    if settings.ready_made:
+        placed = draft.structures
+        if boxes is not None:
+            placed = [replace(each, box=box) for each, box in zip(placed, boxes, strict=True)]
+        topology, changing = with_lasting_bonds(topology, placed, draft.springs, periodic)
+        step = settings.timestep or safe_step(system, topology, draft.springs, changing)
+        settings = settings.model_copy(update={"timestep": step})
+    bonds, reach = bonds_of(system, topology), None
+    if boxes is not None:
+        positions = make_whole(positions, boxes, bonds)
+        if settings.ready_made:
+            # OpenMM wraps the atoms of a bond that it does not know of into the box one by one.
+            homes = homes_in(system)
+            held = np.equal(*homes[bonds].T)
+            if len(changing) or not held.all():
+                bonds, reach = bonds[held], REACH * radii_of(symbols_of(topology))
+                positions = whole_by_contact(positions, boxes, bonds_of(system, topology), reach)
     a, b = (
         replace(each, positions=positions[side], box=None if boxes is None else boxes[side])
         for side, each in enumerate(draft.structures)
@@ -237,4 +262,4 @@ def _finish(draft: _Draft) -> Built:
         states = [a, replace(b, positions=positions[1])]
         check_energies(system, states, origin, settings.minimize is not False, draft.own)
     log_inventory(system, topology, draft.springs, a.box, settings)
-    return Built(system, topology, positions, boxes, settings)
+    return Built(system, topology, positions, boxes, settings, bonds, changing, reach)

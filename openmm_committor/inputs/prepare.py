@@ -3,6 +3,7 @@
 import hashlib
 import logging
 import zlib
+from collections import Counter
 from collections.abc import Iterator
 from importlib.metadata import version
 from typing import Any
@@ -17,7 +18,6 @@ from ..errors import SettingError
 from ..settings.atoms import DescriptorSpec
 from ..settings.input_files import reading
 from ..settings.root import Settings, Source, parse_section, validate
-from ..simulation.molecules import bonds_of
 from ..simulation.serialized import holds_code, serialize_system
 from ..storage.topology import topology_to_json
 from .automatic import choose_descriptors
@@ -41,7 +41,7 @@ def prepare(source: Source) -> Problem:
     built = build_system(source)
     settings = _with_system(source, built)
     topology, masses = _mdtraj_topology(built), masses_of(built.system)
-    bonds = bonds_of(built.system, built.topology)
+    bonds = built.bonds
     selector = make_selector(topology, masses, bonds, built.boxes, source.files)
     selector.define_points(settings.frames, settings.points)
     objects, named = [], {}
@@ -71,11 +71,13 @@ def prepare(source: Source) -> Problem:
 
     a, b = descriptors(built.positions, built.boxes)
     if np.allclose(a, b, rtol=0, atol=1e-6 if settings.system.reduced else 2e-3):
+        listed = source.settings.descriptors or objects
         raise SettingError(
-            "descriptors" if source.settings.descriptors or objects else "states",
+            "descriptors" if listed else "states",
             "the descriptors cannot tell the two states apart: they have the same values in both. "
             "Check the two structures, or add descriptors that change. Mirror images have equal "
-            "distances, and need torsions",
+            "distances, and need torsions"
+            + ("" if listed else ". The default descriptors take equivalent atoms as alike"),
         )
     network = None
     if name := settings.training.initial_model:
@@ -105,6 +107,7 @@ def prepare(source: Source) -> Problem:
         | {name: version(name) for name in ("openmm", "torch", "numba", "numpy", "mdtraj")},
         energies,
         trusted=code,
+        reach=built.reach,
     )
     problem.opes_arguments(None)  # these three only to meet any fault now
     problem.walls("A")
@@ -114,14 +117,18 @@ def prepare(source: Source) -> Problem:
 
 
 def _with_system(source: Source, built: Built) -> Settings:
-    """The settings with the builder's choices, and with a time step that suits a model surface."""
+    """The settings with the builder's choices, and with a time step that suits the system."""
     system = built.settings
+    data = source.document.data  # read anew with the step, since lengths may be given in steps
+    if system.ready_made and system.timestep != source.settings.system.timestep:
+        anew = validate(data | {"system": data["system"] | {"timestep": f"{system.step} ps"}})
+        system = system.model_copy(update={"equilibration": anew.system.equilibration})
+        return with_value(anew, "system", system)
     if not system.reduced or np.array_equal(*built.positions):
         return with_value(source.settings, "system", system)
     factor = surface_timescale(built.system, built.positions, system)
     chosen = {"mass": system.mass, "friction": system.friction or 10 / factor}
     chosen["timestep"] = system.timestep or 0.005 * factor
-    data = source.document.data  # read anew, since lengths may be given in steps
     return validate(data | {"system": data["system"] | chosen})
 
 
@@ -137,15 +144,17 @@ def _mdtraj_topology(built: Built) -> mdtraj.Topology:
 def _default_descriptors(selector: Selector, built: Built, settings: Settings) -> Any:
     specs: list[dict[str, Any]] = [{"type": "coordinates"}]
     if not settings.system.reduced:
-        specs = choose_descriptors(selector, built.positions, built.boxes)
+        specs = choose_descriptors(selector, built)
     if not specs:
         raise SettingError("descriptors", "there is no solute to derive these from: list them")
-    counts = [len(s.get("pairs") or s.get("atoms") or s.get("sites") or "xy") for s in specs]
-    log.info(
-        "Chose descriptors: %s",
-        ", ".join(f"{n} {s['type']}" for n, s in zip(counts, specs, strict=True)),
-    )
-    return parse_section(tuple[DescriptorSpec, ...], specs, settings.scales, "descriptors")
+    parsed = parse_section(tuple[DescriptorSpec, ...], specs, settings.scales, "descriptors")
+    counts = Counter[str]()
+    for spec in parsed:
+        kind = selector.kind(spec, "descriptors")
+        each = 2 if spec.type == "torsions" else 1
+        counts["sorted " * (kind.type == "sorted") + spec.type] += kind.size // each
+    log.info("Chose descriptors: %s", ", ".join(f"{n} {name}" for name, n in counts.items()))
+    return parsed
 
 
 def named_files(data: Any, key: str = "", is_file: bool = False) -> Iterator[tuple[str, str]]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import mdtraj
+import numpy as np
 from pydantic import TypeAdapter
 
 from ..arrays import Array
@@ -29,7 +30,7 @@ from .selection import Selector
 from .upgrades import upgraded
 from .walls import find_variable, funnel_walls, in_units_of, make_walls
 
-_ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms", "code_energies")
+_ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms", "code_energies", "reach")
 _POINTS = TypeAdapter(dict[str, Center | FramePoint])
 
 
@@ -61,6 +62,7 @@ class Problem:
     versions: dict[str, str] = field(default_factory=dict)
     code_energies: Array | None = None  # of the forces that are code, if there are any
     trusted: bool = False  # whether that code may run. It is never stored
+    reach: Array | None = None  # how near each atom bonds, if `bonds` do not keep molecules whole
 
     @property
     def runnable(self) -> bool:
@@ -88,6 +90,12 @@ class Problem:
     @cached_property
     def topology(self) -> mdtraj.Topology:
         return topology_from_json(self.topology_json)
+
+    @cached_property
+    def skeleton(self) -> Array:
+        """The bonds that both states have, whether or not a spring holds them."""
+        listed = [(a.index, b.index) for a, b in self.topology.bonds]
+        return self.bonds if self.reach is None else np.array([*self.bonds, *listed]).reshape(-1, 2)
 
     @cached_property
     def stored_topology(self) -> mdtraj.Topology:
@@ -160,7 +168,8 @@ class Problem:
         job = Job(
             self.system, temperature, system.friction, system.step, hardware, self.walls(state)
         )
-        return replace(job, stored_atoms=self.stored_atoms, trusted=self.trusted)
+        contacts = None if self.reach is None else (self.bonds, self.reach)
+        return replace(job, stored_atoms=self.stored_atoms, trusted=self.trusted, contacts=contacts)
 
     def biased_job(
         self,

@@ -10,7 +10,6 @@ from typing import Any
 import mdtraj
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 
 from ..arrays import Array
 from ..descriptors import (
@@ -39,7 +38,7 @@ from ..errors import SettingError
 from ..settings import atoms as written
 from ..settings.fields import suggest
 from ..settings.input_files import Finder, InputFile, check_file
-from ..simulation.molecules import make_whole
+from ..simulation.molecules import close_pairs, make_whole
 from .structures import MAX_MEGABYTES, read_structure
 from .user_code import run_file
 
@@ -167,7 +166,9 @@ class Selector:
                 return self._given(spec, key)
             case written.DistancesSpec():
                 distances = self._distances(spec, key)
-                return Sorted(distances) if spec.sorted else distances
+                if not spec.sorted:
+                    return distances
+                return _checked(Sorted, f"{key}.group_size", distances, spec.group_size or 0)
             case written.AnglesSpec():
                 return Angles(self._rows(spec.atoms, f"{key}.atoms"))
             case written.TorsionsSpec():
@@ -334,19 +335,10 @@ class Selector:
 
 
 def _close_pairs(x: Array, box: Array | None, cutoff: float, key: str) -> list[list[int]]:
-    """The pairs i < j that are within the cutoff, in any image."""
-    images = x
-    if box is not None:
-        x = x - np.floor(x @ np.linalg.inv(box)) @ box
-        images = np.concatenate(
-            [x + cell @ box for cell in np.indices((3, 3, 3)).reshape(3, -1).T - 1]
-        )
-    tree, others = KDTree(x), KDTree(images)
-    if tree.count_neighbors(others, cutoff) > 2 * _MAX_CLOSE_PAIRS:
-        raise SettingError(key, f"over {_MAX_CLOSE_PAIRS} pairs of atoms are this close")
-    found = tree.sparse_distance_matrix(others, cutoff, output_type="ndarray")
-    pairs = np.column_stack([found["i"], found["j"] % len(x)])
-    return np.unique(pairs[pairs[:, 0] < pairs[:, 1]], axis=0).tolist()
+    try:
+        return close_pairs(x, box, cutoff, _MAX_CLOSE_PAIRS)[0].tolist()
+    except OverflowError:
+        raise SettingError(key, f"over {_MAX_CLOSE_PAIRS} pairs of atoms are this close") from None
 
 
 def _checked(kind: Any, key: str, *arguments: Any) -> Any:

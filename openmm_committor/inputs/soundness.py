@@ -26,16 +26,19 @@ _SMALL = 300  # atoms, up to which the Reference platform is the quicker to star
 
 
 def check_same_chemistry(
-    a: Structure, b: Structure, topology: app.Topology, origin: str, bonds: Array
+    a: Structure, b: Structure, topology: app.Topology, origin: str, bonds: Array, loose: Array
 ) -> None:
-    """What the two files say of elements, charges and bonds, against each other and `bonds`."""
+    """What the two files say of elements, charges and bonds, against each other and `bonds`.
+
+    The bonds and the formal charge of a `loose` atom may change.
+    """
     atoms = list(topology.atoms())
     for what, mine, theirs in (
         ("element", b.elements, a.elements),
         ("formal charge", b.charges, a.charges),
     ):
         if mine is not None and theirs is not None:
-            stated = mine.astype(bool) & theirs.astype(bool)
+            stated = mine.astype(bool) & theirs.astype(bool) & ~(loose & (what != "element"))
             for index in np.flatnonzero(stated & (mine != theirs))[:1]:
                 raise b.fault(
                     f"the {what} of {label(atoms[index])} is {mine[index]} in {b.path}, "
@@ -50,7 +53,7 @@ def check_same_chemistry(
         for i, j in structure.bonds[
             lengths(structure.positions, structure.bonds, structure.box) < reach
         ].tolist():
-            if frozenset((i, j)) not in known:
+            if frozenset((i, j)) not in known and not (loose[i] or loose[j]):
                 raise structure.fault(
                     f"{structure.path} has a bond between {label(atoms[i])} and {label(atoms[j])}, "
                     f"which {origin} lacks. Both states must have the same bonds: add it there "
@@ -60,7 +63,7 @@ def check_same_chemistry(
     degrees = np.bincount(bonds.ravel(), minlength=len(atoms))
     for structure in (a, b):
         for index in structure.cystines:
-            if index not in bridged and degrees[index] == 1:
+            if index not in bridged and degrees[index] == 1 and not loose[index]:
                 raise structure.fault(
                     f"{structure.path} names {label(atoms[index])} as half of a disulfide, but "
                     f"{origin} gives it no partner, which changes the net charge. Add the bond, "

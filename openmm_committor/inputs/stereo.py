@@ -14,6 +14,7 @@ from openmm import app
 
 from ..arrays import Array
 from .bonding import symbols_of
+from .equivalence import classes_of
 from .naming import label, some, standard_names
 from .structures import Structure
 
@@ -56,17 +57,7 @@ class _Molecules:
 
     @cached_property
     def classes(self) -> Array:
-        """Atoms in different classes are not equivalent, however far one looks along the bonds."""
-        classes, rng = np.unique(self.symbols, return_inverse=True)[1], np.random.default_rng(0)
-        ends = np.concatenate([self.bonds, self.bonds[:, ::-1]])
-        while True:
-            own, felt = rng.integers(2**40, size=(2, classes.max() + 1))
-            sums = own[classes]
-            np.add.at(sums, ends[:, 0], felt[classes[ends[:, 1]]])
-            finer = np.unique(sums, return_inverse=True)[1]
-            if finer.max() <= classes.max():
-                return classes
-            classes = finer
+        return classes_of(self.symbols, self.bonds)
 
     def exchange(self, centre: int) -> dict[int, int]:
         """The least relabelling that exchanges two like groups on `centre`. Empty if there is none."""

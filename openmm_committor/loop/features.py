@@ -7,8 +7,9 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 
 from ..arrays import Array
-from ..descriptors import Descriptors, Torsions
-from ..descriptors.base import Kind
+from ..descriptors import Descriptors, Sorted, Torsions
+from ..descriptors.base import Derived, Kind
+from ..descriptors.points import atoms_of
 from ..inputs.automatic import rotatable_torsions
 from ..inputs.problem import Problem
 
@@ -33,9 +34,14 @@ class Features:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, inputs = problem, problem.descriptors
-        bonds = problem.bonds[np.isin(problem.bonds, inputs.atoms).all(axis=1)]
+        bonds = problem.skeleton[np.isin(problem.skeleton, inputs.atoms).all(axis=1)]
         backbone = {a.index for a in problem.topology.atoms if a.name in ("N", "CA", "C")}
-        quadruples = [tuple(four) for four in rotatable_torsions(bonds, backbone)]
+        # An atom that the descriptors do not tell from its like must not be told from it here.
+        own = (kind for kind in inputs.kinds if not isinstance(kind, Derived))
+        told = {atom for kind in own for point in kind.points() for atom in atoms_of(point)}
+        quadruples = [
+            tuple(four) for four in rotatable_torsions(bonds, backbone) if told >= {*four}
+        ]
         sets = [inputs, *([self._bind(Torsions(quadruples, True))] if quadruples else [])]  # type: ignore[arg-type]
         self._quadruples = quadruples
         self.inputs, self.torsions = len(inputs), len(inputs) + np.arange(len(quadruples))
@@ -56,7 +62,7 @@ class Features:
         """The torsions about a bond from nitrogen to the carbon of a carbonyl."""
         problem = self._problem
         symbols = np.array([atom.element.symbol for atom in problem.topology.atoms])
-        pairs = np.unique(np.concatenate([problem.bonds, problem.bonds[:, ::-1]]), axis=0)
+        pairs = np.unique(np.concatenate([problem.skeleton, problem.skeleton[:, ::-1]]), axis=0)
         lone = np.bincount(pairs[:, 0], minlength=len(symbols)) == 1
         to_oxygen = (
             (symbols[pairs[:, 1]] == "O") & lone[pairs[:, 1]] & (symbols[pairs[:, 0]] == "C")
@@ -119,7 +125,8 @@ def _set_by_torsions(inputs: Descriptors, bonds: Array) -> Array:
     near = graph + graph.T
     near = (near + near @ near).tocsr()
     follows = []
-    for kind in inputs.kinds:
+    for given in inputs.kinds:
+        kind = given.source if isinstance(given, Sorted) else given
         for points in map(tuple, kind.points_of_values()):
             atoms = np.searchsorted(inputs.atoms, [p for p in points if isinstance(p, int)])
             joined = len(atoms) == len(points) > 1 and len(set(piece[atoms])) == 1

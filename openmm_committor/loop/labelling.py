@@ -26,6 +26,7 @@ from .states import Bound, Cloud, States, offsets
 log = logging.getLogger(__name__)
 
 _EXAMPLES = 20
+_DISPLACED = 0.4  # of the way to the other state
 LABELS = 400  # for each state, from the unbiased runs and as many again from the biased ones
 _ADVICE = (
     "Check that the structure lies in a basin that lasts, shorten sampling.unbiased_time, or "
@@ -127,6 +128,22 @@ class Labeller:
         clouds = (Cloud.of(variable.values(f.positions, f.boxes), period) for f in frames)
         return float(min(cloud.spread[0] for cloud in clouds))
 
+    def displaced(self) -> list[str]:
+        """The states that lie far from their own structure, on a feature that defines them.
+
+        Either the structure has relaxed, or its basin was too short-lived for the run to see.
+        """
+        problem, spans = self.problem, {axis.column: axis.span for axis in self.states.axes}
+        starts, found = self.features.all(problem.positions, problem.boxes), []
+        for state, start, bounds, region in zip(
+            "AB", starts, self.states.bounds, problem.regions(), strict=True
+        ):
+            for b in (b for b in bounds if b.column in self.states.switches and not region):
+                away = abs(offsets(start[b.column], (b.low + b.high) / 2, b.period))
+                if away > max(_DISPLACED * spans[b.column], b.high - b.low):
+                    found.append(state)
+        return sorted(set(found))
+
     def is_settled(self) -> bool:
         """Whether the states that two thirds of each run describe hold the last third too."""
         try:
@@ -198,7 +215,10 @@ class Labeller:
             what = (
                 "; ".join(parts) or "frames that resemble its unbiased run across many descriptors"
             )
-            lines.append(f"State {state}: {what}.")
+            moved = " Its structure relaxed into this from far outside." * (
+                state in self.displaced()
+            )
+            lines.append(f"State {state}: {what}.{moved}")
         return lines
 
     def _explain(self, error: Exception) -> CommittorError:

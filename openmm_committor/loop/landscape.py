@@ -18,6 +18,7 @@ from .states import NEITHER, Axis
 _LOW_RIDGE = 0.4  # of the barrier between the states
 _SHARE_IN_STATE = 0.1
 _NEAR_THE_TOP = 2.0  # kT
+_UNCOMMITTED = 0.1  # in q
 
 
 def make_grid(coordinates: Array, axes: Sequence[Axis]) -> Grid:
@@ -129,10 +130,13 @@ class Landscape:
         """(2, frames): how much each frame counts for A, and for B.
 
         A frame counts whole for the state of its basin, and not at all in an intermediate. Only
-        near the top of the barrier, where basins have no sharp edge, does q divide it.
+        near the top of the barrier, where basins have no sharp edge, does q divide it. Further
+        down, a frame that is not committed lies in a dip too shallow to be a basin, and counts for
+        neither.
         """
         energy, owner = self.grid.free_energy(weights), owners[self.of_frames]
         top = self.grid.saddle(energy, *self._ends) if self._ends else np.inf
-        for_b = np.where((energy > top - _NEAR_THE_TOP)[self.grid.cells], q, owner)
-        for_b = np.where(self._labels != NEITHER, self._labels, for_b)
-        return np.array([1 - for_b, for_b]) * (owner != NEITHER)
+        high, labelled = (energy > top - _NEAR_THE_TOP)[self.grid.cells], self._labels != NEITHER
+        for_b = np.where(labelled, self._labels, np.where(high, q, owner))
+        counted = (owner != NEITHER) & (labelled | high | (np.abs(q - owner) < _UNCOMMITTED))
+        return np.array([1 - for_b, for_b]) * counted

@@ -48,14 +48,17 @@ class Team:
             for number in range(settings.sampling.walkers)
         }
 
-    def unbiased(self, attempt: int) -> Checkpoint:
-        """From the two structures: minimise, equilibrate, then go on until the states are known."""
+    def unbiased(self, attempt: int, brevity: int = 1) -> Checkpoint:
+        """From the two structures: minimise, equilibrate, then go on until the states are known.
+
+        `brevity` divides every length, to see a state that does not last.
+        """
         problem, settings = self.problem, self.problem.settings
-        equilibration = max(1, settings.steps(settings.system.equilibration))
+        equilibration = max(1, settings.steps(settings.system.equilibration) // brevity**2)
         jobs = {
             state: replace(
                 problem.plain_job(self.hardware, state),
-                interval=settings.steps(settings.sampling.unbiased_interval),
+                interval=max(1, settings.steps(settings.sampling.unbiased_interval) // brevity),
                 minimize=_MINIMIZER_STEPS if settings.system.minimize else 0,
                 equilibration=equilibration,
             )
@@ -70,7 +73,7 @@ class Team:
                 None if problem.boxes is None else problem.boxes[side],
             )
         least, most = (
-            settings.steps(time)
+            settings.steps(time) // brevity
             for time in (settings.sampling.unbiased_time, settings.sampling.max_unbiased_time)
         )
         legs = sorted({equilibration + min(least * 2**n, most) for n in range(12)})

@@ -80,7 +80,9 @@ class Tally:
         for name in stage.walkers():
             labels = [self._labels.get(name, np.zeros(0, np.int8))]
             for frames in stage.frames(name, every.atoms, len(labels[0])):
-                labels.append(labeller.label(values := every.values(frames.positions, frames.boxes)))
+                labels.append(
+                    labeller.label(values := every.values(frames.positions, frames.boxes))
+                )
                 self._astray |= bool(labeller.astray(values).any())
             self._labels[name] = np.concatenate(labels)
         return sum(map(count_passages, self._labels.values())), self._astray

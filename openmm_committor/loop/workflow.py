@@ -19,7 +19,7 @@ from ..training import Fit, train
 from ..training.trainer import STRONGEST
 from .ensemble import Ensemble
 from .evidence import Evidence
-from .labelling import LABELS, LeftState
+from .labelling import LABELS, Labeller, LeftState
 from .plan import Plan
 from .record import Record
 from .schedule import ENOUGH_TO_TRAIN, judge
@@ -31,7 +31,9 @@ log = logging.getLogger(__name__)
 
 _RETRIES = 3
 _DAMPING = 0.7
+_BREVITY = (1, 5, 25, 1)  # of the unbiased runs, after so many that left their state
 _MOST_SLOW_MOTIONS = 3
+_ENOUGH_FOR_SLOW_MOTIONS = 15  # transitions. Over fewer, any loose part seems to remember its place
 
 
 class Workflow:
@@ -62,9 +64,7 @@ class Workflow:
             attempt = self.folder.failures(iteration)
             try:
                 if iteration == 0:
-                    sampled = self.team.unbiased(attempt)
-                    self.evidence.labeller.log()
-                    return sampled
+                    return self._unbiased(attempt)
                 damping = _DAMPING ** min(attempt, _RETRIES)
                 committor = (
                     self._smoother(iteration, attempt, damping)
@@ -75,8 +75,7 @@ class Workflow:
                 how = attempt, committor, damping, known
                 return self.team.biased(self.evidence, self.records, *how)
             except (UnstableError, LeftState) as error:
-                self.folder.stage(iteration).mkdir(exist_ok=True)
-                self.folder.stage(iteration).rename(self.folder.stage(iteration, attempt + 1))
+                self.folder.set_aside(iteration, str(error), isinstance(error, LeftState))
                 if isinstance(error, LeftState) and not retries_left:
                     raise
                 if not retries_left:
@@ -94,9 +93,23 @@ class Workflow:
                     "Falling back to a smoother model"
                     if iteration
                     else "Trying again with new velocities"
+                    + (", and shorter runs" if self._brevity > 1 else "")
                 )
                 log.warning("Iteration %d: %s. %s", iteration, str(error).split(". ")[0], remedy)
         raise AssertionError
+
+    @property
+    def _brevity(self) -> int:
+        return _BREVITY[self.folder.failures(0, only_left=True) % len(_BREVITY)]
+
+    def _unbiased(self, attempt: int) -> Checkpoint:
+        """A state that is not where its structure is may have been missed, so look sooner first."""
+        sampled = self.team.unbiased(attempt, self._brevity)
+        labeller = self.evidence.labeller = Labeller(self.problem, self.evidence.stage(0))
+        if attempt < _RETRIES and (away := labeller.displaced()):
+            raise LeftState(f"the unbiased run in {away[0]} has moved far from its structure")
+        labeller.log()
+        return sampled
 
     def _smoother(self, iteration: int, attempt: int, damping: float) -> Committor:
         """The last committor, retrained under a much stronger decay and with a gentler z."""
@@ -172,7 +185,7 @@ class Workflow:
             self.evidence.labeller,
         )
         ensemble, names = self._ensemble(iterations, network, slow), labeller.features.names
-        if ensemble.crossed and len(slow) < _MOST_SLOW_MOTIONS:
+        if ensemble.transitions >= _ENOUGH_FOR_SLOW_MOTIONS and len(slow) < _MOST_SLOW_MOTIONS:
             found = find_slow_motion(ensemble, labeller, [names.index(name) for name in slow])
             if found is not None:
                 log.warning("Found a slow motion that z does not drive: %s", names[found])

@@ -155,7 +155,7 @@ def superpose(positions: Array, fitted: Array) -> Array:
 def scene(run: Run, views: Sequence[View]) -> dict[str, Any]:
     """The data of the viewer's script. Atoms are numbered as shown, and positions are in pm."""
     problem, topology = run.problem, run.problem.topology
-    molecules = label_molecules(problem.bonds, len(problem.masses))
+    molecules = label_molecules(problem.skeleton, len(problem.masses))
     marks = [mark for view in views for mark in view.marks]
     atoms = _shown_atoms(problem, molecules, [a for m in marks if m.joined for a in m.atoms])
     numbers = {atom: number for number, atom in enumerate(atoms.tolist())}

@@ -40,7 +40,9 @@ class Kinetics:
         columns = (np.array([getattr(pair, name) for pair in self.pairs]) for name in names)
         ends, exposures, *rest = columns
         mean = self._ensemble.weights @ shooter.survey.density
-        self.network = FluxNetwork(2 + len(self._ensemble.intermediates), ends, exposures / mean, *rest)
+        self.network = FluxNetwork(
+            2 + len(self._ensemble.intermediates), ends, exposures / mean, *rest
+        )
         if np.count_nonzero(self.network.weights) < _FEWEST_REACTIVE or not self.network.total:
             raise CommittorError("too few shots were reactive. Fire more with --shots")
 

@@ -46,7 +46,7 @@ class Lookout:
     def read(self, features: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The places, |∇q|² within the window, the bins of z, the cells and the descriptors."""
         expanded, values = self.states.expand(features), features[:, : len(self.scale)]
-        labels, cells = self.states.label(expanded, True), self.chart.cells(expanded)
+        labels, cells = self.states.label(expanded), self.chart.cells(expanded)
         z, slopes = self.network(values), np.zeros(len(values))
         if (near := np.abs(z) < _WINDOW).any():
             gradient = self.network.gradient(values[near]) * self.scale
@@ -80,7 +80,9 @@ class Survey:
         bottoms, away = np.full(grid.size + 1, NEITHER), ~np.isin(basins, landscape.homes)
         bottoms[grid.cells] = np.where(landscape.settled & away, ensemble.places[basins], NEITHER)
         chart = grid.chart([axis.column for axis in ensemble.axes])
-        blind = Lookout(features, labeller.states, chart, bottoms, network, labeller.dataset().scale)
+        blind = Lookout(
+            features, labeller.states, chart, bottoms, network, labeller.dataset().scale
+        )
         seen = ensemble.each(
             lambda f: np.column_stack(blind.read(features.values(f.positions, f.boxes))[:4]),
             features.atoms,

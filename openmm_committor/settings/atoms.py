@@ -35,9 +35,12 @@ class DistancesSpec(Section):
     among: Group | None = None
     minimum_image: bool = False
     sorted: bool = False
+    group_size: Count | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        if self.group_size and not (self.sorted and self.pairs):
+            raise fault("group_size", "this has an effect only on `pairs` that are `sorted`")
         if (self.pairs is None) == (self.among is None):
             raise fault("pairs", "give either `pairs`, or `among` for all pairs of some atoms")
         return self

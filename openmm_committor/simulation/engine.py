@@ -14,9 +14,11 @@ from ..bias import Bias, Kolmogorov, Opes, Wall
 from ..bias.effective import Variable, masses_of
 from ..model import Committor
 from .devices import properties_of
+from .minimizer import descend
 from .platforms import GPUS, Hardware
 from .serialized import deserialize_system
 
+_FORCE_TOLERANCE = 10.0  # kJ/mol/nm
 # They share no base class.
 _BAROSTATS = (
     openmm.MonteCarloBarostat,
@@ -44,6 +46,8 @@ class Job:
     minimize: int = 0  # the most steps of the minimiser
     equilibration: int = 0
     trusted: bool = False  # whether code in the System may run
+    # The bonds that last and the reach of each atom, if only contact shows a frame's molecules.
+    contacts: tuple[Array, Array] | None = None
 
 
 def seed_of(*labels: int) -> int:
@@ -113,6 +117,9 @@ class Engine:
 
     def minimize(self, steps: int) -> None:
         context = self.context
+        if self.job.trusted:  # OpenMM's first step is long enough to break an electronic structure
+            descend(context, self.masses > 0, _FORCE_TOLERANCE, steps)
+            return
         if self.job.hardware.name == "OpenCL":  # where the minimiser crashes some drivers
             context = Hardware("CPU", "compiled", threads=self.job.hardware.threads).context(
                 self.system, openmm.VerletIntegrator(0.001)
@@ -120,5 +127,5 @@ class Engine:
             start = self.context.getState(positions=True)
             context.setPeriodicBoxVectors(*start.getPeriodicBoxVectors())
             context.setPositions(start.getPositions())
-        openmm.LocalEnergyMinimizer.minimize(context, 10.0, steps)
+        openmm.LocalEnergyMinimizer.minimize(context, _FORCE_TOLERANCE, steps)
         self.context.setPositions(context.getState(positions=True).getPositions())

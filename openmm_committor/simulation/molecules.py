@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import openmm
 from scipy.sparse import coo_array, csgraph
+from scipy.spatial import KDTree
 
 from ..arrays import Array
 from ..descriptors.geometry import add_to_row, combine, difference, minimum_image
@@ -38,6 +39,16 @@ def molecules_of(system: openmm.System) -> Array:
     return label_molecules(bonds_of(system), system.getNumParticles())
 
 
+def homes_in(system: openmm.System) -> Array:
+    """For each atom, the number of the group that OpenMM moves into the periodic box as one."""
+    platform = openmm.Platform.getPlatformByName("Reference")
+    groups = openmm.Context(system, openmm.VerletIntegrator(0.001), platform).getMolecules()
+    homes = np.zeros(system.getNumParticles(), int)
+    for number, atoms in enumerate(groups):
+        homes[list(atoms)] = number
+    return homes
+
+
 @kernel
 def _mend(positions: Array, boxes: Array, links: Array) -> None:
     for f in range(len(positions)):
@@ -59,3 +70,41 @@ def make_whole(positions: Array, boxes: Array, bonds: Array) -> Array:
     every_box = np.broadcast_to(np.asarray(boxes, float), (len(whole), 3, 3)).copy()
     _mend(whole, every_box, np.column_stack([order, parents[order]]))
     return whole
+
+
+def close_pairs(
+    x: Array, box: Array | None, cutoff: float, most: float = np.inf
+) -> tuple[Array, Array]:
+    """The pairs i < j that are within the cutoff in any image, and their least distances."""
+    images = x
+    if box is not None:
+        x = x - np.floor(x @ np.linalg.inv(box)) @ box
+        cells = np.indices((3, 3, 3)).reshape(3, -1).T - 1
+        images = np.concatenate([x + cell @ box for cell in cells])
+    tree, others = KDTree(x), KDTree(images)
+    if most < np.inf and tree.count_neighbors(others, cutoff) > 2 * most:
+        raise OverflowError
+    found = np.sort(tree.sparse_distance_matrix(others, cutoff, output_type="ndarray"), order="v")
+    pairs = np.column_stack([found["i"], found["j"] % len(x)])
+    kept = pairs[:, 0] < pairs[:, 1]
+    unique, first = np.unique(pairs[kept], axis=0, return_index=True)
+    return unique, found["v"][kept][first]
+
+
+def touching(positions: Array, box: Array | None, reach: Array) -> Array:
+    """The pairs that are closer than the sum of their `reach`, which is NaN for an atom with none."""
+    atoms = np.flatnonzero(np.isfinite(reach))
+    if not len(atoms):
+        return np.zeros((0, 2), np.int64)
+    pairs, distances = close_pairs(positions[atoms], box, 2 * reach[atoms].max())
+    return atoms[pairs[distances < reach[atoms[pairs]].sum(axis=1)]]
+
+
+def whole_by_contact(positions: Array, boxes: Array, bonds: Array, reach: Array) -> Array:
+    """Like `make_whole`, where atoms that touch in a frame are bonded in it too."""
+    return np.concatenate(
+        [
+            make_whole(x[None], box, np.concatenate([bonds, touching(x, box, reach)]))
+            for x, box in zip(positions, boxes, strict=True)
+        ]
+    )

@@ -1,6 +1,7 @@
 """Short unbiased trajectories, each followed until it reaches a state or an intermediate."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from ..storage.shots import UNDECIDED, Aim, Pair, unbiased_frames
 from ..storage.trajectory import Frames
 from .assignment import current_assignment
 from .engine import Engine, seed_of
-from .walker import PROCESS_LOCK, Parcel
+from .walker import Parcel
 
 _SAMPLES = 12
 PATH_FRAMES = 64  # a kept shot has from half as many up to this
@@ -58,17 +59,11 @@ class _GivenUp(Exception):
 
 def shoot(volley: Volley) -> tuple[list[Pair], int]:
     """The pairs that were finished, and the steps that were spent."""
-    with PROCESS_LOCK:
-        shots, pairs = _Range(volley.parcel.engine(), volley), []
-        try:
-            for start in volley.starts:
-                pairs.append(shots.fire(start))
-        except _GivenUp:
-            pass
-        except openmm.OpenMMException as error:
-            volley.parcel.forget()
-            raise UnstableError(f"a shot failed: {error}") from error
-        return pairs, shots.steps
+    shots, pairs = _Range(volley), []
+    with suppress(_GivenUp):
+        for start in volley.starts:
+            pairs.append(shots.fire(start))
+    return pairs, shots.steps
 
 
 class _Trace:
@@ -97,15 +92,33 @@ class _Shot(NamedTuple):
 
 
 class _Range:
-    def __init__(self, engine: Engine, volley: Volley) -> None:
-        self.engine, self.volley, self.steps = engine, volley, 0
+    engine: Engine
+
+    def __init__(self, volley: Volley) -> None:
+        self.volley, self.steps = volley, 0
+
+    def fire(self, start: Start) -> Pair:
+        """A pair in which the dynamics fails reaches nothing."""
+        first = self.volley.watch(
+            start.positions[None], None if start.box is None else start.box[None]
+        )
+        try:
+            with self.volley.parcel.running("in a shot") as self.engine:
+                self._prepare()
+                return self._fire(start, first)
+        except UnstableError:
+            samples = np.repeat(first.values, _SAMPLES, axis=0)
+            return Pair(start.aim, start.frame, (UNDECIDED, UNDECIDED), 0.0, 0.0, samples)
+
+    def _prepare(self) -> None:
+        engine, looks = self.engine, self.volley.looks_at_once
         self.mobility = inverse_masses(engine.masses)[:, None]
-        self.seen = np.empty((volley.looks_at_once, len(engine.masses), 3))
-        self.boxes = np.empty((volley.looks_at_once, 3, 3)) if engine.periodic else None
+        self.seen = np.empty((looks, len(engine.masses), 3))
+        self.boxes = np.empty((looks, 3, 3)) if engine.periodic else None
         stored = engine.job.stored_atoms
         self.stored = np.arange(len(engine.masses)) if stored is None else stored
 
-    def fire(self, start: Start) -> Pair:
+    def _fire(self, start: Start, sighting: Sighting) -> Pair:
         engine, volley, box = self.engine, self.volley, start.box
         engine.reset(seed := seed_of(volley.seed, 2**20, *start.aim))
         rng = np.random.default_rng(seed)
@@ -118,7 +131,7 @@ class _Range:
         lag = 0.5 * engine.job.timestep * forces * self.mobility
         first = self._thermal(rng)
         second = -first if start.aim.opposed else self._thermal(rng)
-        trace = _Trace(volley.watch(start.positions[None], None if box is None else box[None]), rng)
+        trace = _Trace(sighting, rng)
         back, ahead = (
             self._follow(
                 origin, box, v - lag, trace if start.aim.opposed else None, start.keep_path

@@ -10,10 +10,12 @@ import pickle
 import threading
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 import openmm
+from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..bias import BiasReporter
@@ -25,6 +27,7 @@ from ..storage.checkpoint import WalkerState
 from ..storage.trajectory import Frames
 from .assignment import current_assignment
 from .engine import Engine, Job, seed_of
+from .molecules import whole_by_contact
 from .platforms import GPUS
 
 # A barostat changes the size of its moves only after this many.
@@ -68,6 +71,27 @@ class Parcel:
             _engines[self.token, slot] = Engine(pickle.loads(self.packed), slot)
         return _engines[self.token, slot]
 
+    @contextmanager
+    def running(self, when: str) -> Iterator[Engine]:
+        """The engine, for this thread alone. A force that fails counts as unstable dynamics."""
+        with PROCESS_LOCK:
+            engine = self.engine()
+            # Code in the System may have loaded a library that would take every core.
+            with (
+                threadpool_limits(engine.job.hardware.threads or 1)
+                if engine.job.trusted
+                else nullcontext()
+            ):
+                try:
+                    yield engine
+                except openmm.OpenMMException as error:
+                    self.forget()
+                    if "nan" in str(error).lower():
+                        raise UnstableError(f"OpenMM found a NaN {when}") from error
+                    if engine.job.trusted:
+                        raise UnstableError(f"a force failed {when} ({error})") from error
+                    raise
+
     def forget(self) -> None:
         """Drop this process's engine, with its context."""
         _engines.pop((self.token, current_assignment().slot), None)
@@ -95,15 +119,8 @@ def advance_in_parts(task: Task) -> tuple[WalkerState, list[Frames]]:
 
 
 def _guarded(task: Task, send: Callable[[Frames], Frames]) -> tuple[WalkerState, list[Frames]]:
-    with PROCESS_LOCK:
-        engine = task.parcel.engine()
-        try:
-            return _advance(engine, task, send)
-        except openmm.OpenMMException as error:
-            task.parcel.forget()
-            if "nan" in str(error).lower():
-                raise UnstableError(f"OpenMM found a NaN after step {task.state.step}") from error
-            raise
+    with task.parcel.running(f"after step {task.state.step}") as engine:
+        return _advance(engine, task, send)
 
 
 def _advance(
@@ -152,11 +169,11 @@ def _advance(
         if framed and job.keep_whole and (number := step // job.interval) % _WHOLE_EVERY[0] == 0:
             whole = reporter.whole_frame()
             if number % whole_frame_stride(whole.z)[0] == 0:
-                parts.append(send(whole))
+                parts.append(send(_mended(job, whole)))
         if framed and step % in_a_part == 0 and (frames := reporter.take_frames()):
-            parts.append(send(frames))
+            parts.append(send(_mended(job, frames)))
     if frames := reporter.take_frames():
-        parts.append(frames)
+        parts.append(_mended(job, frames))
 
     final = context.getState(positions=True, velocities=True)
     copy_vector(final, VELOCITIES, velocities)
@@ -180,6 +197,19 @@ def _advance(
     if step == job.equilibration:
         state = replace(state, settled_positions=positions, settled_box=box)
     return state, parts
+
+
+def _mended(job: Job, frames: Frames) -> Frames:
+    if job.contacts is None or frames.boxes is None:
+        return frames
+    (bonds, reach), atoms = job.contacts, job.stored_atoms
+    if atoms is not None and frames.positions.shape[1] < len(reach):
+        bonds, reach = (
+            np.searchsorted(atoms, bonds[np.isin(bonds, atoms).all(axis=1)]),
+            reach[atoms],
+        )
+    positions = whole_by_contact(frames.positions, frames.boxes, bonds, reach)
+    return replace(frames, positions=positions.astype(np.float32))
 
 
 def _steps(

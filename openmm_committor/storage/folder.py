@@ -17,7 +17,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import CommittorError
 from .checkpoint import Checkpoint
-from .files import UNFINISHED, read_json
+from .files import UNFINISHED, read_json, write_json
 from .lock import holding, is_held, is_lock
 from .trajectory import Frames, iterate_frames, open_trajectory, write_frames
 
@@ -177,8 +177,17 @@ class RunFolder:
             raise CommittorError(f"{self.path} holds no trained committor yet")
         return Stage(self.stage(finished - 1)).model
 
-    def failures(self, iteration: int) -> int:
-        return len(list(self.path.glob(f"{self.stage(iteration).name}.failed_*")))
+    def failures(self, iteration: int, only_left: bool = False) -> int:
+        """How many attempts at it were set aside, or how many because a walker left its state."""
+        folders = list(self.path.glob(f"{self.stage(iteration).name}.failed_*"))
+        notes = (folder / "failure.json" for folder in folders)
+        return (
+            sum(n.exists() and read_json(n)["left"] for n in notes) if only_left else len(folders)
+        )
+
+    def set_aside(self, iteration: int, cause: str, left: bool) -> None:
+        write_json(self.stage(iteration) / "failure.json", {"cause": cause, "left": left})
+        self.stage(iteration).rename(self.stage(iteration, self.failures(iteration) + 1))
 
     def check_usable(self) -> None:
         """Refuse a place that holds anything but a run."""
