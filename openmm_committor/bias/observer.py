@@ -123,7 +123,7 @@ class BiasReporter:
             box = self._box.copy() if self._periodic else None
             self._kept.append((stored.astype(np.float32), box, step, z, v_k, v_opes))
         if self._opes and step % self._opes.stride == 0:
-            deposit = self._opes.update(step, variables)
+            deposit = self._opes.update(step, variables, v_opes)
             if deposit is not None and self.keep_deposits:
                 self.deposits.append(np.append(step, deposit))
 

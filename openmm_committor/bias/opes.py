@@ -109,8 +109,11 @@ class Opes:
         log_density = opes_term(self.table, self.periods, self.log_epsilon, s, np.empty_like(s))
         return self.prefactor * log_density
 
-    def update(self, step: int, values: Sequence[float]) -> Array | None:
-        """Take in the variables at `step`. Returns the deposit, if this step makes one."""
+    def update(self, step: int, values: Sequence[float], energy: float | None = None) -> Array | None:
+        """Take in the variables at `step`. Returns the deposit, if this step makes one.
+
+        `energy` is that of the bias there, if it is known already.
+        """
         if step == 0:
             return None
         if self.sigma is None:
@@ -127,9 +130,9 @@ class Opes:
         sigma = self._width()
         assert self._first_sigma is not None
         widths = sigma.tolist() + self._first_sigma.tolist()
-        deposit = np.array([*values, *widths, self.energy(values) / self.kt])
-        self.add(deposit)
-        return deposit
+        numbers = [*values, *widths, (self.energy(values) if energy is None else energy) / self.kt]
+        self._add(numbers)
+        return np.array(numbers)
 
     def _wrap(self, difference: float, i: int) -> float:
         period = self._periods[i]
@@ -154,9 +157,12 @@ class Opes:
 
     def add(self, deposit: Array) -> None:
         """Add a kernel from `update`, of this walker or of another that shares the bias."""
+        self._add(deposit.tolist())
+
+    def _add(self, deposit: list[float]) -> None:
         if self.kernels == CAPACITY:
             raise CommittorError(f"OPES has reached {CAPACITY} kernels: give it a larger sigma")
-        d, (*numbers, log_weight) = self.dimension, deposit.tolist()
+        d, (*numbers, log_weight) = self.dimension, deposit
         previous = self._log_sum
         self._deposits += 1
         self._log_sum = _log_add(previous, log_weight)
@@ -171,7 +177,6 @@ class Opes:
         self._overlap = _insert(
             self.table, self.periods, self.log_epsilon, new, shrink, self._overlap
         )
-        self.table[0, 1] = self.kernels / self._overlap
 
     def seed(self, values: Array, weights: Array, deposits: int) -> None:
         """Start from known frames, (frames, variables), as if they had made so many `deposits`.
@@ -194,7 +199,6 @@ class Opes:
             self._overlap = _insert(
                 self.table, self.periods, self.log_epsilon, row, 1.0, self._overlap
             )
-        self.table[0, 1] = self.kernels / self._overlap
         logs = np.array([self.energy(centre) for centre in centres[kept]]) / self.kt
         self._deposits, count = deposits, math.log(deposits / len(logs))
         self._log_sum = count + float(np.logaddexp.reduce(logs))
@@ -380,4 +384,6 @@ def _insert(
     for i in range(2 * d + 1):
         table[count + 1, i] = new[i]
     table[0, 0] = count + 1
-    return max(overlap, 0.0) + _overlap_of(table, count + 1, periods, log_epsilon)
+    overlap = max(overlap, 0.0) + _overlap_of(table, count + 1, periods, log_epsilon)
+    table[0, 1] = (count + 1) / overlap
+    return overlap

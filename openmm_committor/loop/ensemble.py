@@ -102,7 +102,7 @@ class Ensemble:
     @cached_property
     def shares(self) -> Array:
         """(2, frames): how much each frame counts for A, and for B."""
-        return self.landscape.shares(self.weights, self.owners, self.q)
+        return self.landscape.shares(self.weights, self.owners, self.z)
 
     @cached_property
     def sides(self) -> Array:

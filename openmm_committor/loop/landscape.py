@@ -12,13 +12,13 @@ from scipy.sparse import csgraph
 
 from ..analysis.basins import LEAST_DEPTH, Grid, number_rows
 from ..arrays import Array
-from ..model import STEEPNESS
+from ..model import STEEPNESS, q_of_z
 from .states import NEITHER, Axis
 
 _LOW_RIDGE = 0.4  # of the barrier between the states
 _SHARE_IN_STATE = 0.1
 _NEAR_THE_TOP = 2.0  # kT
-_UNCOMMITTED = 0.1  # in q
+_Z_BIN, _Z_REACH = 0.1, 2.0
 
 
 def make_grid(coordinates: Array, axes: Sequence[Axis]) -> Grid:
@@ -28,6 +28,17 @@ def make_grid(coordinates: Array, axes: Sequence[Axis]) -> Grid:
     around = [max(usual, round(3 * axis.period / axis.span)) for axis in axes]
     widths = [(axis.period or 2 * axis.span) / n for axis, n in zip(axes, around, strict=True)]
     return Grid(coordinates, np.array(around) * [bool(a.period) for a in axes], np.array(widths))
+
+
+def _on_plateau(z: Array, weights: Array) -> Array:
+    """Which frames lie in a well of F(z) between the states.
+
+    q is flat in a dip, so weight piles up there: along q, a dip looks twice as deep as it is.
+    """
+    grid = Grid(np.clip(z, -_Z_REACH, _Z_REACH)[:, None], np.zeros(1, int), _Z_BIN)
+    wells = grid.basins(grid.free_energy(weights))[grid.cells]
+    middles = np.bincount(wells, weights * z) / np.bincount(wells, weights + 1e-300)
+    return (np.abs(middles) < _Z_REACH / 2)[wells] & ~np.isin(wells, wells[[z.argmin(), z.argmax()]])
 
 
 class Landscape:
@@ -126,17 +137,16 @@ class Landscape:
                 owners[groups == group] = known.pop()
         return owners
 
-    def shares(self, weights: Array, owners: Array, q: Array) -> Array:
+    def shares(self, weights: Array, owners: Array, z: Array) -> Array:
         """(2, frames): how much each frame counts for A, and for B.
 
         A frame counts whole for the state of its basin, and not at all in an intermediate. Only
-        near the top of the barrier, where basins have no sharp edge, does q divide it. Further
-        down, a frame that is not committed lies in a dip too shallow to be a basin, and counts for
-        neither.
+        near the top of the barrier, where basins have no sharp edge, does q divide it. A dip
+        that is too shallow for the grid shows as a plateau of q, and counts for neither.
         """
         energy, owner = self.grid.free_energy(weights), owners[self.of_frames]
         top = self.grid.saddle(energy, *self._ends) if self._ends else np.inf
         high, labelled = (energy > top - _NEAR_THE_TOP)[self.grid.cells], self._labels != NEITHER
-        for_b = np.where(labelled, self._labels, np.where(high, q, owner))
-        counted = (owner != NEITHER) & (labelled | high | (np.abs(q - owner) < _UNCOMMITTED))
+        for_b = np.where(labelled, self._labels, np.where(high, q_of_z(z), owner))
+        counted = (owner != NEITHER) & (labelled | ~_on_plateau(z, weights))
         return np.array([1 - for_b, for_b]) * counted

@@ -31,7 +31,7 @@ _FLOOR = 0.3
 # A kernel's first width, in thermal spreads. The second is for three variables or more, where fine
 # kernels would number thousands.
 _WIDTH, _Z_WIDTH = (1.2, 3.0), (2.0, 3.0)
-_NARROWEST = 0.45  # of that width, in a seeded OPES: finer kernels only slow each step
+_NARROWEST = 0.6  # of that width, in a seeded OPES: finer kernels only slow each step
 _Z_SPREADS = (0.125, 0.25)
 _Z_BINS = 20
 _FOR_SLOW_MOTIONS = 10.0  # kT: the least OPES barrier while one is driven

@@ -169,10 +169,10 @@ def describe_rates(run: Run, kinetics: Kinetics | str) -> dict[str, Any]:
                 f"it is {ratio:.1f} times the corrected one."
             )
     populations = ensemble.shares @ ensemble.weights
-    in_between = (np.abs(ensemble.q - 0.5) < 0.4) * ensemble.shares.any(axis=0)
+    in_between = (np.abs(ensemble.q - 0.5) < 0.4) * (ensemble.depths == 0)
     if ensemble.weights @ in_between > 0.2 * populations.min():
         notes.append(
-            "The barrier is low, so the rates depend on where the states are taken to end."
+            "The barrier is low, so ΔF and the rates depend on where the states are taken to end."
         )
     if problem.settings.funnel:
         notes.append(
