@@ -118,7 +118,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--platform", default="OpenCL", help="whose state is read and shipped")
     parser.add_argument("--step", type=float, default=0.5, help="the GPU's step in ms")
-    parser.add_argument("--interval", type=int, default=500, help="steps between frames")
+    parser.add_argument("--interval", type=int, default=2000, help="steps between frames")
     parser.add_argument("--share", type=int, help="steps between exchanges of OPES kernels")
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2], choices=[1, 2])
     parser.add_argument("--seconds", type=float, default=80, help="the length of each run")

@@ -31,11 +31,13 @@ def system_file(name):
     return own if own.exists() else f"{name}.yaml"
 
 
-def finished_run(arguments, name, seed=1, overrides=(), tag="", system=None, **options):
+def finished_run(
+    arguments, name, seed=1, overrides=(), tag="", system=None, trust=False, **options
+):
     """A run with default settings, made now unless the results folder has it."""
     folder = arguments.results / f"{name}{tag}_{seed}"
     if (folder / "report.html").exists():
-        return openmm_committor.load(folder)
+        return openmm_committor.load(folder, trust)
     overrides = [f"seed={seed}", *overrides]
     return openmm_committor.run(
         system or system_file(name), folder, overrides=overrides, quiet=True, **options

@@ -151,11 +151,12 @@ def report(arguments, name, trial):
         training = sum(record["training_seconds"] for record in records) / 60 / minutes(run)
         rows.append((steps / 1e6, minutes(run), value, error))
         print(
-            f"  {name} {seed}: converged {run.summary['converged']}, {steps / 1e6:.1f}M steps, "
+            f"  {name} {seed}: converged {run.summary['converged']}, {steps / 1e6:.1f}M steps "
+            f"and {run.summary['shooting']['steps'] / 1e6:.1f}M in shots, "
             f"{minutes(run):.1f} min ({training:.0%} training), ΔF {value:.2f} ± {error:.2f} "
             f"({(value - answer) / np.hypot(error, unknown):+.1f} error bars), transitions {claimed} "
             f"of {judged} judged, {sum(r['failed_attempts'] for r in records)} blow-ups"
-            + (f", K {exact.k_of(run.committor) / exact.k - 1:+.1%}" if exact else "")
+            + (f", K {exact.k_of(run.variational_model) / exact.k - 1:+.1%}" if exact else "")
             + "".join(f", slow: {slow.split(',')[0]}" for slow in run.summary["slow_motions"]),
             flush=True,
         )

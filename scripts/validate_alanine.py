@@ -21,8 +21,9 @@ from openmm_committor.descriptors import Descriptors, Torsions
 from openmm_committor.display import plus_minus
 from openmm_committor.model import dq_dz
 from openmm_committor.simulation.platforms import Hardware
-from openmm_committor.simulation.shooting import Volley, shoot
+from openmm_committor.simulation.shooting import Sighting, Start, Volley, shoot
 from openmm_committor.simulation.walker import Parcel
+from openmm_committor.storage.shots import Aim
 from openmm_committor.training.metric import mobility_of, squared_gradient
 
 
@@ -41,7 +42,8 @@ PHI = Descriptors([Torsions([(4, 6, 8, 14)], as_angle=True)])
 
 def by_phi(positions, boxes):
     phi = np.degrees(PHI(positions)[:, 0])
-    return np.where((phi < -70) | (phi > 170), 0, np.where((phi > 55) & (phi < 90), 1, -1))
+    places = np.where((phi < -70) | (phi > 170), 0, np.where((phi > 55) & (phi < 90), 1, -1))
+    return Sighting(places, 0 * phi, phi[:, None])
 
 
 def shots_from(run, frames, shots):
@@ -49,10 +51,14 @@ def shots_from(run, frames, shots):
     in_transition = run.weights_near_barrier()
     positions = run.ensemble.frames(draw(in_transition, frames, distinct=True)).positions
     parcel = Parcel.of(run.problem.plain_job(Hardware("Reference", "compiled")))
-    ends = shoot(
-        Volley(parcel, run.model, by_phi, positions, None, shots // 2, 50_000, 1, False)
-    ).ends
-    return positions, np.nansum(ends, axis=(1, 2)), np.isfinite(ends).sum(axis=(1, 2))
+    starts = [
+        Start(Aim(False, number, repeat), number, x, None)
+        for number, x in enumerate(positions)
+        for repeat in range(shots // 2)
+    ]
+    pairs, _ = shoot(Volley(parcel, by_phi, starts, 2**16, 10, 8, 50_000))
+    ends = np.reshape([pair.ends for pair in pairs], (len(positions), -1))
+    return positions, (ends == 1).sum(axis=1), (ends >= 0).sum(axis=1)
 
 
 def with_and_without_v_k(arguments, run, as_in_paper=True):
@@ -82,7 +88,7 @@ def compare_shares(title, runs):
 
 def main():
     options = parser(__doc__)
-    options.add_argument("--seeds", type=int, default=5)
+    options.add_argument("--seeds", type=int, default=3)
     options.add_argument("--frames", type=int, default=100)
     options.add_argument("--shots", type=int, default=150)
     arguments = options.parse_args()
@@ -101,13 +107,14 @@ def main():
     for seed, (run, other) in enumerate(zip(runs, [*runs[1:], runs[0]], strict=True), 1):
         profile = run.free_energy("phi", bins=[np.linspace(-np.pi, np.pi, 37)]).free_energy
         rms = rms_after_shift(profile[reference < 20], reference[reference < 20])
-        ratios.append(k_on(other, run.model) / k_on(other, published))
+        ratios.append(k_on(other, run.variational_model) / k_on(other, published))
         errors.append(compare_with_shots(run.committor(positions), reached, fired).rms)
         delta_f = run.summary["delta_f"]
+        before = compare_with_shots(run.variational_model(positions), reached, fired).rms
         print(
             f"seed {seed}: converged {run.summary['converged']}, {minutes(run):.1f} min, "
             f"ΔF {delta_f['value']:.2f} ± {delta_f['error']:.2f} kJ/mol, F(φ) RMS {rms:.2f}, "
-            f"K/published {ratios[-1]:.3f}, RMS error in q {errors[-1]:.3f}"
+            f"K/published {ratios[-1]:.3f}, RMS error in q {errors[-1]:.3f} ({before:.3f} unrefined)"
         )
     theirs = compare_with_shots(published(positions), reached, fired)
     print(f"medians: K/published {np.median(ratios):.3f}, RMS error in q {np.median(errors):.3f}")

@@ -20,7 +20,7 @@ def main():
         for seed in range(1, 1 + (arguments.seeds or (5 if name in BRUTE_FORCE else 1))):
             run = finished_run(arguments, name, seed)
             delta_f = run.summary["delta_f"]
-            ratios.append(exact.k_of(run.committor) / exact.k)
+            ratios.append(exact.k_of(run.variational_model) / exact.k)
             print(
                 f"  seed {seed}: converged {run.summary['converged']}, {minutes(run):.1f} min, "
                 f"K/exact {ratios[-1]:.4f}, ΔF {delta_f['value']:.3f} ± {delta_f['error']:.3f}"

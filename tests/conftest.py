@@ -1,5 +1,6 @@
 import os
 import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import hypothesis
@@ -24,6 +25,7 @@ hypothesis.settings.load_profile("seeded")
 MISSING = {
     "torchforce": torchforce_problem,
     "opencl": lambda: None if "OpenCL" in available_platforms() else "there is no OpenCL platform",
+    "xtb": lambda: None if find_spec("tblite") and find_spec("openmmml") else "[xtb] is missing",
     "browser": lambda: None if shutil.which("chromium") else "chromium is not on the PATH",
 }
 

@@ -3,8 +3,7 @@
 A trajectory through a frame that is drawn with the density s is found in proportion to its
 exposure ∫ s dt. So the flux between two places is ⟨s⟩ times the mean of 1/exposure over the
 trajectories that join them, whatever s is and however often they turn back. The places are then
-the nodes of a network whose conductances are those fluxes: see Hummer, J. Chem. Phys. 120, 516
-(2004), and Metzner, Schütte and Vanden-Eijnden, Multiscale Model. Simul. 7, 1192 (2009).
+the nodes of a network whose conductances are those fluxes, as in transition path theory.
 """
 
 from collections.abc import Callable

@@ -109,7 +109,9 @@ class Opes:
         log_density = opes_term(self.table, self.periods, self.log_epsilon, s, np.empty_like(s))
         return self.prefactor * log_density
 
-    def update(self, step: int, values: Sequence[float], energy: float | None = None) -> Array | None:
+    def update(
+        self, step: int, values: Sequence[float], energy: float | None = None
+    ) -> Array | None:
         """Take in the variables at `step`. Returns the deposit, if this step makes one.
 
         `energy` is that of the bias there, if it is known already.

@@ -36,7 +36,8 @@ _SHARE_EVERY = (25, 25, 250)  # paces; a GPU waits at each exchange
 _CORE_FRACTION = 0.8
 _MOST_ITERATIONS = 30
 _UNBIASED_FRAMES = 1000
-_FEWEST_FRAMES = 50
+_FIRST_FRAMES, _FEWEST_FRAMES = 200, 50  # in a walk of the least length
+_ATOMS_FOR_RARER_FRAMES = 15_000  # a GPU waits while each frame is read
 _TRAINING_FRAMES = 16_000
 
 
@@ -92,7 +93,11 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
     longest = default("sampling.max_unbiased_time", sampling.unbiased_time or longest)
     default("sampling.unbiased_time", min(_FIRST_STEPS * step, longest))
     default("sampling.carry_over", True)
-    interval = min(_STEPS["sampling.frame_interval"][size], max(1, settings.steps(time) // 200))
+    rarer = 1 + atoms // _ATOMS_FOR_RARER_FRAMES
+    frames = _FIRST_FRAMES if rarer == 1 else _FEWEST_FRAMES
+    interval = min(
+        rarer * _STEPS["sampling.frame_interval"][size], settings.steps(time) // frames or 1
+    )
     default("sampling.frame_interval", interval * step)
     for key, steps in _STEPS.items():
         default(key, steps[size] * step)

@@ -29,9 +29,11 @@ def equivalent_atoms(symbols: list[str], bonds: Array, apart: Array) -> Array:
     carboxylate, a phenyl ring, a methyl. The two methyls of valine are not exchanged, since its
     hydrogen would have to move too. A small rigid molecule beside others can turn as a whole.
     """
-    kinds = [f"{symbol}{atom if atom in apart else ''}" for atom, symbol in enumerate(symbols)]
+    kinds = list(symbols)
+    for atom in apart.tolist():
+        kinds[atom] = str(atom)
     classes, graph = classes_of(kinds, bonds), networkx.Graph(bonds.tolist())
-    heavy, alike = np.array(symbols) != "H", networkx.utils.UnionFind(range(len(symbols)))
+    heavy, alike = np.array(symbols) != "H", networkx.utils.UnionFind()
 
     def merge(atoms: set[int]) -> None:
         if heavy[list(atoms)].sum() <= _LARGEST_GROUP:
@@ -47,9 +49,9 @@ def equivalent_atoms(symbols: list[str], bonds: Array, apart: Array) -> Array:
             merge(set(near))
     molecules = list(networkx.connected_components(graph))
     for molecule in molecules if len(molecules) > 1 else ():
-        inner = [atom for atom in molecule if graph.degree[atom] > 1]
+        inner = {atom for atom in molecule if graph.degree[atom] > 1}
         flat = all(graph.degree[atom] < 4 for atom in inner)
-        turning = any(i in inner and j in inner for i, j in bridges if i in molecule)
+        turning = any(j in inner and (i, j) in bridges for i in inner for j in graph[i])
         if len(inner) == 1 or (flat and not turning):
             merge(molecule)
     lowest = np.arange(len(symbols))

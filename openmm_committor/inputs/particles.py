@@ -30,7 +30,7 @@ def like_particles(selector: Selector) -> list[list[int]]:
 def particle_descriptors(
     kinds: list[list[int]], positions: Array, box_width: float
 ) -> list[dict[str, Any]]:
-    """Sorted coordination numbers and distances or, of many particles, their moments and the Steinhardt order."""
+    """Sorted coordination numbers and distances or, for many, moments and the Steinhardt order."""
     every = sorted(atom for kind in kinds for atom in kind)
     nearest = min(np.median(KDTree(x[every]).query(x[every], 2)[0][:, 1]) for x in positions)
     many = len(every) > _MOST_SORTED

@@ -148,6 +148,13 @@ def _default_descriptors(selector: Selector, built: Built, settings: Settings) -
     if not specs:
         raise SettingError("descriptors", "there is no solute to derive these from: list them")
     parsed = parse_section(tuple[DescriptorSpec, ...], specs, settings.scales, "descriptors")
+    # q can be 0 and 1 throughout the regions only if it sees what defines them.
+    defining = {name for _, state in settings.states for name in state.region or ()}
+    parsed += tuple(
+        spec
+        for name, spec in settings.variables.items()
+        if name in defining and spec.type not in ("torsions", "torch")
+    )
     counts = Counter[str]()
     for spec in parsed:
         kind = selector.kind(spec, "descriptors")

@@ -8,10 +8,11 @@ from scipy.sparse import coo_array, csgraph
 
 from ..arrays import Array
 from ..descriptors import Descriptors, Sorted, Torsions
-from ..descriptors.base import Derived, Kind
-from ..descriptors.points import atoms_of
+from ..descriptors.base import Kind
 from ..inputs.automatic import rotatable_torsions
+from ..inputs.equivalence import equivalent_atoms
 from ..inputs.problem import Problem
+from ..simulation.molecules import label_molecules
 
 # The field that lists the values of a kind, for the kinds from which one value can be taken.
 _LISTS = {"distances": "pairs", "angles": "triples", "coordinates": "axes", "coordination": "sites"}
@@ -36,12 +37,8 @@ class Features:
         self._problem, inputs = problem, problem.descriptors
         bonds = problem.skeleton[np.isin(problem.skeleton, inputs.atoms).all(axis=1)]
         backbone = {a.index for a in problem.topology.atoms if a.name in ("N", "CA", "C")}
-        # An atom that the descriptors do not tell from its like must not be told from it here.
-        own = (kind for kind in inputs.kinds if not isinstance(kind, Derived))
-        told = {atom for kind in own for point in kind.points() for atom in atoms_of(point)}
-        quadruples = [
-            tuple(four) for four in rotatable_torsions(bonds, backbone) if told >= {*four}
-        ]
+        twins = _twins(problem) if problem.given.get("descriptors") is None else set()
+        quadruples = [tuple(q) for q in rotatable_torsions(bonds, backbone) if twins.isdisjoint(q)]
         sets = [inputs, *([self._bind(Torsions(quadruples, True))] if quadruples else [])]  # type: ignore[arg-type]
         self._quadruples = quadruples
         self.inputs, self.torsions = len(inputs), len(inputs) + np.arange(len(quadruples))
@@ -115,6 +112,15 @@ class Features:
         alone = self._bind(kind)
         whole, part = (each(problem.positions, problem.boxes) for each in (self.all, alone))
         return alone if np.allclose(whole[:, column], part[:, 0]) else None
+
+
+def _twins(problem: Problem) -> set[int]:
+    """The atoms that the default descriptors do not tell from another."""
+    molecules = label_molecules(bonds := problem.skeleton, len(problem.masses))
+    own = np.isin(molecules[bonds[:, 0]], molecules[problem.descriptors.atoms])
+    symbols = [atom.element.symbol for atom in problem.topology.atoms]
+    alike = equivalent_atoms(symbols, bonds[own], np.zeros(0, int))
+    return set(np.flatnonzero(np.bincount(alike)[alike] > 1).tolist())
 
 
 def _set_by_torsions(inputs: Descriptors, bonds: Array) -> Array:

@@ -13,6 +13,7 @@ from ..inputs.problem import Problem
 from ..storage.folder import Stage
 from ..storage.trajectory import Frames
 from ..training import Dataset
+from ..training.metric import gradient_norms, mobility_of
 from .features import Features
 from .recognition import (
     FEWEST_FRAMES,
@@ -127,6 +128,13 @@ class Labeller:
         period = np.array([variable.kinds[0].period])
         clouds = (Cloud.of(variable.values(f.positions, f.boxes), period) for f in frames)
         return float(min(cloud.spread[0] for cloud in clouds))
+
+    def speed_of(self, variable: Descriptors) -> float:
+        """How fast a variable changes at a thermal velocity."""
+        frames = Frames.join([self.frames(state, variable.atoms)[:_EXAMPLES] for state in "AB"])
+        derivatives = variable.derivatives(frames.positions, frames.boxes)
+        norms = gradient_norms(derivatives, mobility_of(variable, self.problem.masses))
+        return float(np.sqrt(self.problem.kt) * norms[0])
 
     def displaced(self) -> list[str]:
         """The states that lie far from their own structure, on a feature that defines them.

@@ -38,7 +38,9 @@ def _on_plateau(z: Array, weights: Array) -> Array:
     grid = Grid(np.clip(z, -_Z_REACH, _Z_REACH)[:, None], np.zeros(1, int), _Z_BIN)
     wells = grid.basins(grid.free_energy(weights))[grid.cells]
     middles = np.bincount(wells, weights * z) / np.bincount(wells, weights + 1e-300)
-    return (np.abs(middles) < _Z_REACH / 2)[wells] & ~np.isin(wells, wells[[z.argmin(), z.argmax()]])
+    return (np.abs(middles) < _Z_REACH / 2)[wells] & ~np.isin(
+        wells, wells[[z.argmin(), z.argmax()]]
+    )
 
 
 class Landscape:

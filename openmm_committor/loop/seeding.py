@@ -32,8 +32,10 @@ _FLOOR = 0.3
 # kernels would number thousands.
 _WIDTH, _Z_WIDTH = (1.2, 3.0), (2.0, 3.0)
 _NARROWEST = 0.6  # of that width, in a seeded OPES: finer kernels only slow each step
+_STEPS_IN_A_WIDTH = 10  # at a thermal speed. Finer kernels heat the system
 _Z_SPREADS = (0.125, 0.25)
 _Z_BINS = 20
+_BESIDE_THE_BARRIER = 10.0  # in z: where a frame of an intermediate is taken to lie, for its slope
 _FOR_SLOW_MOTIONS = 10.0  # kT: the least OPES barrier while one is driven
 # With three variables or more, two kT of the barrier are left standing. Walkers cross as often, since
 # they stray less, and many more of their frames lie where the weight is.
@@ -115,7 +117,8 @@ def _widths(job: Job, labeller: Labeller, seed: "_Seed | None") -> tuple[float, 
     for number, variable in enumerate(job.variables):
         if isinstance(variable, Descriptors):
             within = seed.spreads(number, variable.kinds[0].period) if seed else []
-            found.append(_WIDTH[many] * min([labeller.spread_of(variable), *within]))
+            resolved = _STEPS_IN_A_WIDTH * job.timestep * labeller.speed_of(variable)
+            found.append(max(_WIDTH[many] * min([labeller.spread_of(variable), *within]), resolved))
         else:
             spread = min(np.std(job.committor.network(labeller.values(state))) for state in "AB")
             found.append(_Z_WIDTH[many] * float(np.clip(spread, *_Z_SPREADS)))
@@ -147,7 +150,7 @@ class _Seed:
 
     def steepness(self) -> float:
         """The usual |∇z|² near q = 1/2, but not on the plateau of an intermediate."""
-        z = np.where(self._ensemble.depths > 1, np.inf, np.abs(self._ensemble.z))
+        z = np.abs(self._ensemble.z) + _BESIDE_THE_BARRIER * (self._ensemble.depths > 1)
         return float(np.median(self._squares[z <= max(1.0, np.quantile(z, 0.02))]))
 
     def spreads(self, number: int, period: float) -> list[float]:

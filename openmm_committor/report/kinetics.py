@@ -84,14 +84,13 @@ def add_routes(section: Section, campaign: Campaign) -> None:
         caption = "The routes from A to B, without their loops."
         section.panels.append(Panel("routes", caption, numbers, shown=shown))
     legs = list(dict.fromkeys(leg for route in kinetics.routes for leg in pairwise(route)))
-    times = [(*map(name_of, leg), kinetics.leg_time(*leg)) for leg in legs]
-    shown = (
-        ["passage", f"mean duration ({unit})"],
-        [(f"{first} → {second}", plus_minus(as_entry(time, ""))) for first, second, time in times],
-    )
-    numbers = ["from", "to", f"duration ({unit})", "error"], [(*row[:2], *row[2]) for row in times]
+    times = {tuple(map(name_of, leg)): kinetics.leg_time(*leg) for leg in legs}
+    each = [(" → ".join(ends), plus_minus(as_entry(time, ""))) for ends, time in times.items()]
+    table = ["from", "to", f"duration ({unit})", "error"], [(*e, *t) for e, t in times.items()]
     caption = "How long it takes from last leaving one basin to reaching the next."
-    section.panels.append(Panel("passages", caption, numbers, shown=shown))
+    section.panels.append(
+        Panel("passages", caption, table, shown=(["passage", f"mean duration ({unit})"], each))
+    )
     lines, rows = {}, []
     for leg in legs:
         for number, pair in enumerate(kinetics.paths(*leg, -(-_SAVED_PATHS // len(legs))), 1):

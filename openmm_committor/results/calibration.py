@@ -90,7 +90,8 @@ def committors_of(run: Run, kinetics: Kinetics | None) -> Array:
 
 def _anchors(run: Run, committors: Array, shots: float) -> list[tuple[Array, ...]]:
     """The bottoms of the basins, whose q is known without shooting from them."""
-    ensemble, own, rows = run.ensemble, run.problem.descriptors, []
+    ensemble, own = run.ensemble, run.problem.descriptors
+    rows: list[tuple[Array, ...]] = []
     places = ensemble.places[ensemble.landscape.of_frames]
     for place, q in enumerate(committors):
         inside = (places == place) & ensemble.landscape.settled

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from ..analysis.rates import ShootingTest
 from ..arrays import Array
 from ..errors import CommittorError
+from ..storage.shots import Pair
 from .basins import Basins
 from .calibration import Targets, committors_of, refined_model
 from .kinetics import Kinetics, as_entry, attempt, describe_rates
@@ -43,8 +44,11 @@ class Campaign:
 
     def fire(self) -> None:
         if self.run.problem.runnable and self.run.ensemble.crossed:
-            with threadpool_limits(1):
-                self._trouble = attempt(self._fire) or ""
+            try:
+                with threadpool_limits(1):
+                    self._fire()
+            except CommittorError as error:
+                self._trouble = str(error)
 
     def _fire(self) -> None:
         shooter, order, reduced = self.shooter, self.order, self.run.problem.settings.system.reduced
@@ -68,9 +72,13 @@ class Campaign:
             frames = frames if order.frames is None else order.frames
             shooter.fire(for_test(frames, order.shots or shots))
 
+    @property
+    def _opposed(self) -> list[Pair]:
+        return self.shooter.pairs(True)[: self.order.pairs or None]
+
     @cached_property
     def _kinetics(self) -> Kinetics | str:
-        pairs = self.shooter.pairs(True)[: self.order.pairs or None]
+        pairs = self._opposed
         if not self.run.ensemble.crossed:
             return "no walker has made a round trip"
         return (not pairs and self._trouble) or attempt(lambda: Kinetics(self.shooter, pairs))
@@ -100,7 +108,7 @@ class Campaign:
         if self.shooter.fired.pairs or summary["rates"]["a_to_b"]["value"] is None:
             with threadpool_limits(1):
                 summary["shooting"] = self._refine()
-            summary["rates"] = describe_rates(run, self._kinetics)
+            summary["rates"] = describe_rates(run, self._kinetics, len(self._opposed))
         try:
             basins, kinetics = self.basins, self.kinetics
         except CommittorError:

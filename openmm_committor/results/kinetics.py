@@ -117,7 +117,8 @@ def rates(run: Run, pairs: int = 2000) -> dict[str, Any]:
         shooter.fire(for_rates(pairs))
         return Kinetics(shooter, shooter.pairs(True)[:pairs])
 
-    return describe_rates(run, attempt(shoot) if run.ensemble.crossed else "")
+    kinetics = attempt(shoot) if run.ensemble.crossed else ""
+    return describe_rates(run, kinetics, len(shooter.pairs(True)[:pairs]))
 
 
 def attempt(make: Callable[[], Made]) -> Made | str:
@@ -141,8 +142,8 @@ def _overdamped(run: Run, ensemble: Ensemble) -> Rates:
     return Rates(*(Estimate(k, k * error) for (k, _), error in zip(found, errors, strict=True)))
 
 
-def describe_rates(run: Run, kinetics: Kinetics | str) -> dict[str, Any]:
-    """`kinetics` may be the reason why the shots give none."""
+def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, Any]:
+    """`kinetics` may be the reason why the `pairs` of shots give none."""
     problem, ensemble = run.problem, run.ensemble
 
     def entries(found: Rates | None) -> dict[str, Any]:
@@ -159,10 +160,10 @@ def describe_rates(run: Run, kinetics: Kinetics | str) -> dict[str, Any]:
             "in explicit solvent the thermostat's friction is not the physical one."
         )
     if isinstance(kinetics, str):
-        corrected, used = None, 0
+        corrected = None
         notes.append(f"There is no corrected estimate: {kinetics}.")
     else:
-        corrected, used = kinetics.rates, len(kinetics.pairs)
+        corrected = kinetics.rates
         if overdamped and (ratio := overdamped.a_to_b.value / corrected.a_to_b.value) > 1.3:
             notes.append(
                 f"The overdamped estimate does not apply at this friction: "
@@ -181,6 +182,6 @@ def describe_rates(run: Run, kinetics: Kinetics | str) -> dict[str, Any]:
     return {
         **entries(corrected),
         "overdamped": entries(overdamped),
-        "shot_pairs": used,
+        "shot_pairs": pairs,
         "note": " ".join(notes),
     }

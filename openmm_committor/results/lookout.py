@@ -62,7 +62,7 @@ class Lookout:
 
 def _evenly(totals: Array, share: float) -> Array:
     """The density in each group by which all that have any weight get an equal part of `share`."""
-    return share / max(np.count_nonzero(totals), 1) / np.where(totals > 0, totals, np.inf)
+    return share / (np.count_nonzero(totals) or 1) / np.where(totals > 0, totals, np.inf)
 
 
 @dataclass(frozen=True)

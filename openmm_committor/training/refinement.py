@@ -16,7 +16,6 @@ from ..model import STEEPNESS, Network
 _FOLDS = 5
 _STIFFNESS = (1e8, 1e4, 2e3, 400.0, 80.0)  # 1/variance of a descriptor's part in ln(q/(1 - q))
 _REACH = 1.5  # in z. Far from the frames that were shot from, the linear term levels off at this.
-_LEAST_FACTOR = 0.1
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ def refine(network: Network, data: Outcomes, scale: Array) -> tuple[Network, flo
 
     best, stiffness = max((gain(stiffness), stiffness) for stiffness in _STIFFNESS)
     offset, factor, *slopes = solve(np.ones(len(z), bool), stiffness)
-    *hidden, (weight, bias) = network.times(max(1 + factor, _LEAST_FACTOR)).layers
+    *hidden, (weight, bias) = network.times(1 + factor).layers
     shifted = Network([*hidden, (weight, bias + offset / STEEPNESS)])
     slope = np.array(slopes) / spread / STEEPNESS
     return _with_linear_term(shifted, slope, -slope @ centre), best

@@ -100,3 +100,15 @@ def test_walks_that_each_cross_one_barrier_give_the_whole_and_a_stuck_one_has_no
         across = np.array([1, 0, -1])
         pulls.append((across @ found.logs - 9) / np.sqrt(across @ found.covariance @ across))
     assert abs(np.mean(pulls)) < 0.6 and 0.6 < np.std(pulls) < 1.4
+
+
+def test_a_cell_that_one_short_walk_saw_is_diluted_by_those_that_did_not():
+    cells = np.r_[np.zeros(5000, int), np.zeros(16, int), np.ones(4, int)]
+    walks, weights = (
+        np.repeat([0, 1], [5000, 20]),
+        np.r_[np.full(5000, 1 / 5000), np.full(20, 0.05)],
+    )
+    alone, diluted = (
+        pool_walks(cells, walks, weights, one_basin=b)[cells == 1].sum() for b in (0, 1)
+    )
+    assert alone > 0.15 and diluted == pytest.approx(4 / 5020, rel=0.3)

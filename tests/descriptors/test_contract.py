@@ -186,6 +186,13 @@ CASES = {
         [Gyration(range(5, 9)), Gyration(MIXED, range(1, 8))],
         lambda x: [radius(x[5:9]), radius(x[MIXED], range(1, 8))],
     ),
+    "sorted in groups": (
+        [Sorted(Distances([(0, 5), (1, 5), (2, 9), (9, 6), (7, 8), (3, 12)]), 3)],
+        lambda x: [
+            *sorted(distance(x, *p) for p in [(0, 5), (1, 5), (2, 9)]),
+            *sorted(distance(x, *p) for p in [(9, 6), (7, 8), (3, 12)]),
+        ],
+    ),
     "sorted": (
         [Sorted(Distances(PAIRS + SITE_PAIRS[:1])), Distances(PAIRS[:1]), Sorted(AMONG_WATERS)],
         lambda x: [

@@ -49,11 +49,28 @@ def test_z_leads_to_the_bottom_of_both_basins_under_a_barrier_of_40_kt(tmp_path)
     assert 0.5 * passages < last["transitions"] <= passages
 
 
-def test_an_intermediate_deeper_than_b_counts_for_neither_state(tmp_path):
+def test_an_intermediate_deeper_than_b_counts_for_neither_state_and_has_its_rates(tmp_path):
     potential = "16*(x^2-1)^2 + 2*x + 8*y^2 - 17*exp(-x^2/0.08)"
     run = run_on(tmp_path, potential)
     assert run.summary["iterations"][-1]["intermediates"] == 1
     assert_free_energy(run, potential, 0.45)
+
+    x = np.linspace(-1.3, 1.3, 2601)
+    energy = 16 * (x**2 - 1) ** 2 + 2 * x - 17 * np.exp(-(x**2) / 0.08)
+    resistances = []
+    for side in ((x > -1) & (x < 0), (x > 0) & (x < 1)):
+        top = np.flatnonzero(side)[energy[side].argmax()]
+        curvature = -np.diff(energy[top - 1 : top + 2], 2)[0] / 1e-6
+        inertia = 2 / (1 + np.sqrt(1 + 4 * curvature / 10**2))
+        resistances.append(10 * 1e-3 * np.exp(energy[side]).sum() / inertia)
+    q, weights = resistances[0] / sum(resistances), 1e-3 * np.exp(-energy)
+    last_in_b = weights[x > 0.45].sum() + q * weights[abs(x) < 0.45].sum()
+    ours = openmm_committor.rates(run, 600)["b_to_a"]
+    assert (
+        abs(ours["value"] - 1 / sum(resistances) / last_in_b)
+        < 3 * ours["error"]
+        < 0.7 * ours["value"]
+    )
 
 
 def test_a_slow_motion_across_the_path_is_found_named_and_sampled(tmp_path):

@@ -58,7 +58,7 @@ def test_an_intermediate_has_its_boltzmann_weight_and_the_q_of_diffusion():
     assert [each.free_energy.value for each in found.basins] == pytest.approx([0, 1, 2], abs=0.1)
     assert b.free_energy == pytest.approx(run.ensemble.delta_f()) and middle.free_energy.error > 0
     resistance = np.exp(three_wells(X)) * (abs(X) < 1)
-    assert middle.q == pytest.approx(resistance[X < 0].sum() / resistance.sum(), abs=0.03)
+    assert middle.q.value == pytest.approx(resistance[X < 0].sum() / resistance.sum(), abs=0.03)
     assert middle.network_q > 0.99
     for basin, place in zip(found.basins, (-1, 0, 1), strict=True):
         (trait,) = basin.traits

@@ -23,7 +23,9 @@ from openmm_committor.report.molecule import Mark, View, scene
 from openmm_committor.report.page import Section, write_report
 from openmm_committor.report.sections import Contents
 from openmm_committor.report.units import Units
+from openmm_committor.results.campaign import Campaign, Order
 from openmm_committor.results.mechanism import Mechanism
+from openmm_committor.results.shooter import Shooter
 from openmm_committor.settings.root import load_source
 
 STORED = ROOT / "tests" / "released" / "format_1"
@@ -85,7 +87,9 @@ def test_a_surface_has_no_kcal(capsys):
 def test_without_variables_the_surfaces_are_along_the_torsion_that_switches():
     run = openmm_committor.load(STORED / "molecule")
     run.problem = replace(run.problem, variables={})
-    Contents(run, {}, (), Units("kJ/mol")).surfaces(section := Section(""))
+    Contents(Campaign(Shooter(run), Order()), {}, (), Units("kJ/mol")).surfaces(
+        section := Section("")
+    )
     *_, first, second, both = section.panels
     assert first.name == "fes_phi_of_ALA2" and first.numbers[0][0] == "φ of ALA2 (rad)"
     assert both.numbers[0][:2] == [first.numbers[0][0], second.numbers[0][0]]
@@ -107,7 +111,7 @@ def test_the_leading_pair_passes_over_a_descriptor_that_follows_the_first():
 def test_beads_take_their_bonds_from_the_system_and_a_box_is_gathered():
     run = openmm_committor.load(STORED / "periodic")
     run.problem = replace(run.problem, bonds=np.array([[0, 1]]))
-    frames = list(range(0, 700, 50))
+    frames = run.ensemble.frames(np.arange(0, 700, 50))
     data = scene(run, [View("", frames, [], [Mark("", [0, 1], True)])])
     assert data["bonds"] == [[0, 1]] and not run.problem.topology.n_bonds
     positions, side = np.array(data["positions"]) / 1000, run.problem.boxes[0, 0, 0]

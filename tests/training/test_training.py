@@ -156,3 +156,22 @@ def test_the_result_does_not_depend_on_the_number_of_threads(exact, monkeypatch)
             train(well_dataset(exact), TrainingSettings(steps=5)).committor.network.arrays()
         )
     np.testing.assert_equal(*networks)
+
+
+def test_a_deep_intermediate_gets_its_own_q():
+    """Evenly spread frames, with their Boltzmann weights, on a line with three wells."""
+    x = np.random.default_rng(0).uniform(-1.3, 1.3, 16_000)
+    energy = 11 * np.sin(np.pi * x) ** 2 + 1.5 * x
+    order = np.argsort(x)
+    resistance = np.zeros(len(x))
+    resistance[order] = np.cumsum((np.exp(energy) * (abs(x) < 1))[order])
+    q = np.clip(resistance / resistance.max(), 1e-9, 1 - 1e-9)
+    ends = (x[abs(x - end) < 0.08, None] for end in (-1, 1))
+    data = Dataset(Descriptors([Coordinates(axes=("x",))]), [1.0], *ends)
+    depths = np.where(abs(x) < 0.5, np.maximum(10 - energy, 0), 0)
+    data.add(x[:, None], np.exp(-energy), guide=np.log(q / (1 - q)) / 3 + 0.15, depths=depths)
+    classifier = train(data, TrainingSettings(hidden=(16, 16)), only_classify=True)
+    *hidden, (weight, bias) = classifier.committor.network.layers
+    parked = Network([*hidden, (weight, bias - 2)])
+    fit = train(data, TrainingSettings(), parked, regularization=1e-3)
+    assert fit.committor([[[0, 0, 0]]])[0] == pytest.approx(q[abs(x).argmin()], abs=0.03)
