@@ -147,11 +147,13 @@ def _shooting_lines(summary: dict[str, Any]) -> list[str]:
 
 
 class _Printer(logging.Handler):
-    def __init__(self, console: Console) -> None:
+    def __init__(self, console: Console, details: bool) -> None:
         super().__init__(logging.INFO)
-        self.console = console
+        self.console, self.details = console, details
 
     def emit(self, record: logging.LogRecord) -> None:
+        if getattr(record, "detail", False) and not self.details:
+            return
         style = "yellow" if record.levelno >= logging.WARNING else None
         self.console.print(record.getMessage(), style=style, soft_wrap=True)
 
@@ -166,8 +168,9 @@ class Display:
         self.console = Console(markup=False, highlight=False, emoji=False, quiet=quiet)
 
     @contextmanager
-    def showing_log(self) -> Iterator[None]:
-        with _handling(_Printer(self.console)):
+    def showing_log(self, details: bool = False) -> Iterator[None]:
+        """A line that is logged with `extra={"detail": True}` is shown only with `details`."""
+        with _handling(_Printer(self.console, details)):
             yield
 
     @contextmanager

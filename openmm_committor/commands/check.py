@@ -3,6 +3,7 @@
 from argparse import Namespace
 from datetime import timedelta
 
+import numpy as np
 from openmm import unit
 
 from ..descriptors import Descriptors
@@ -16,6 +17,7 @@ from ..settings.root import located
 from ..simulation.engine import Engine
 from ..simulation.platforms import Hardware, choose_hardware
 from ..simulation.timing import seconds_per_step, settle
+from ..simulation.walker import whole_frame_stride
 from ..storage.topology import topology_to_json
 from . import source_of
 from .benchmark import trial_job
@@ -67,7 +69,7 @@ def _rows(problem: Problem, descriptors: Descriptors, name: str = "") -> list[li
 
 def main(arguments: Namespace) -> None:
     source, display = source_of(arguments), Display()
-    with display.showing_log(), located(source.document):
+    with display.showing_log(details=True), located(source.document):
         problem = prepare(source)
         hardware = choose_hardware(
             problem.settings.platform, len(problem.masses), problem.compilable
@@ -91,6 +93,10 @@ def main(arguments: Namespace) -> None:
     interval = settings.steps(sampling.frame_interval)
     frames = walkers * (unbiased // settings.steps(sampling.unbiased_interval) + biased // interval)
     size = 12 * len(problem.stored_atoms) + (32 if problem.boxes is None else 128)
+    if len(problem.stored_atoms) < len(
+        problem.masses
+    ):  # with a quarter of the frames at the barrier
+        size += 12 * len(problem.masses) * np.mean(1 / whole_frame_stride(np.array([0, 2, 2, 2])))
     display.say(
         f"Disk: at least {frames * size / 1e6:,.0f} MB, and {size / interval:,.1f} MB for each further "
         f"million steps, storing {len(problem.stored_atoms)} of {len(problem.masses)} atoms"

@@ -27,6 +27,7 @@ from .structures import pairs_of
 
 log = logging.getLogger(__name__)
 
+_DETAIL = {"detail": True}  # for `check` and the log file, but not for the opening of a run
 _THIN = 0.5  # g/cm³, less than any liquid at room temperature
 _LONGEST_FREE_STEP = 0.001  # ps, with light hydrogens on free bonds
 _IMPLICIT = ("GBSAOBCForce", "CustomGBForce", "AmoebaGeneralizedKirkwoodForce")
@@ -50,8 +51,8 @@ def log_inventory(
     _log_box(box, masses.sum())
     bridges = bonds[(symbols[bonds] == "S").all(axis=1)]
     names = [f"{label(atoms[i])} – {label(atoms[j])}" for i, j in bridges]
-    log.info("Disulfides: %s", some(names, 20) or "none")
-    log.info("Nonbonded: %s", _nonbonded(system))
+    log.info("Disulfides: %s", some(names, 20) or "none", extra={"detail": not names})
+    log.info("Nonbonded: %s", _nonbonded(system), extra=_DETAIL)
 
     free = unconstrained(bonds, springs)
     hydrogens, free_hydrogens = (b[symbols[b] == "H"] for b in (bonds, free))
@@ -64,6 +65,7 @@ def log_inventory(
         len(bonds) - len(hydrogens) - len(free) + len(free_hydrogens),
         len(bonds) - len(hydrogens),
         f"; hydrogens weigh {some(weights)} amu" if weights else "",
+        extra=_DETAIL,
     )
     if settings.step > _LONGEST_FREE_STEP and any(0 < m < 2 for m in masses[free_hydrogens]):
         log.warning(
@@ -72,7 +74,7 @@ def log_inventory(
             1000 * settings.step,
         )
     _warn_of_flexible_water(molecules, symbols, springs)
-    log.info("Barostat: %s", _barostat(system))
+    log.info("Barostat: %s", _barostat(system), extra={"detail": not barostats_of(system)})
 
 
 def _name(residues: list[app.topology.Residue]) -> str:
@@ -96,10 +98,10 @@ def _warn_of_flexible_water(
 
 def _log_charge(system: openmm.System) -> None:
     if (charges := charges_of(system)) is None:
-        log.info("Net charge: no standard force holds charges")
+        log.info("Net charge: no standard force holds charges", extra=_DETAIL)
         return
     total = round(charges.sum(), 2) + 0.0
-    log.info("Net charge: %s e", f"{total:+g}" if total else "0")
+    log.info("Net charge: %s e", f"{total:+g}" if total else "0", extra={"detail": not total})
     if abs(total - round(total)) > 0.05:
         log.warning("The net charge is not a whole number: are atoms or a terminal patch missing?")
     elif round(total) and ewald_sums(system):
@@ -108,7 +110,7 @@ def _log_charge(system: openmm.System) -> None:
 
 def _log_box(box: Array | None, mass: float) -> None:
     if box is None:
-        log.info("Box: none, the system is not periodic")
+        log.info("Box: none, the system is not periodic", extra=_DETAIL)
         return
     sides = np.linalg.norm(box, axis=1)
     cosines = [box[i] @ box[j] / (sides[i] * sides[j]) for i, j in ((1, 2), (0, 2), (0, 1))]

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 import openmm
 import pytest
+import torch
 from helpers import ROOT, SYSTEMS, alanine, assert_same_run, make_context, write_yaml
 from openmm import app, unit
 
@@ -263,3 +264,35 @@ def test_stored_code_runs_only_with_trust(tutorial, tmp_path, monkeypatch, capsy
             assert "pass --trust" in capsys.readouterr().err
     assert main(["resume", folder, "--trust", "--set=convergence.max_iterations=2"]) == 0
     assert len(oc.load(folder).summary["iterations"]) == 3
+
+
+def test_code_that_no_worker_can_import_runs_on_dask(notebook, tmp_path, no_report):
+    from distributed import LocalCluster
+
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster:
+        oc.run(notebook.setup, tmp_path / "run", scheduler=cluster.scheduler_address, quiet=True)
+    assert_same_run(tmp_path / "run", notebook.folder)
+
+
+class DoubleWell(torch.nn.Module):
+    def forward(self, positions):
+        s = ((positions[0] - positions[1]).norm() - 0.4) / 0.1
+        return 25 * (s**2 - 1) ** 2
+
+
+@pytest.mark.torchforce
+def test_a_system_with_a_torch_force_runs_and_needs_trust(tmp_path, no_report):
+    from openmmtorch import TorchForce
+
+    system, topology = openmm.System(), app.Topology()
+    for _ in range(2):
+        system.addParticle(12)
+        topology.addAtom("C", app.element.carbon, topology.addResidue("C", topology.addChain()))
+    system.addForce(TorchForce(torch.jit.script(DoubleWell())))
+    a, b = ([[0, 0, 0], [r, 0, 0]] for r in (0.3, 0.5))
+    short = SHORT | {"system": {"equilibration": "100 steps"}, "training": {"steps": 20}}
+    setup = oc.Setup(system, topology, a, b, temperature=300, **short)
+    for _ in range(2):
+        q = oc.run(setup, tmp_path / "run", quiet=True).committor([a, b])
+    assert q[0] < 0.1 < 0.9 < q[1] and not oc.load(tmp_path / "run").problem.runnable
