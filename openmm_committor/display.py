@@ -50,10 +50,15 @@ def mean_time(rate: dict[str, Any]) -> str:
     """The inverse of a rate per ps, in a unit that suits it."""
     if not rate["value"] or rate["value"] < 0:
         return "not known"
-    step = min(max(math.floor(-math.log10(rate["value"]) / 3), 0), len(_TIME_UNITS) - 1)
-    value = 1 / rate["value"] / 1000**step
-    error = rate["error"] and value * rate["error"] / rate["value"]
-    if error and error > value / 2:  # the error of an inverse is then far from symmetric
+    value = 1 / rate["value"]
+    return duration(value, rate["error"] and value * rate["error"] / rate["value"])
+
+
+def duration(value: float, error: float | None) -> str:
+    """A time in ps, in a unit that suits it."""
+    step = min(max(math.floor(math.log10(value) / 3), 0), len(_TIME_UNITS) - 1)
+    value, error = value / 1000**step, error and error / 1000**step
+    if error and error > value / 2:  # such an error is far from symmetric
         return f"roughly {float(f'{value:.1g}'):g} {_TIME_UNITS[step]}"
     return plus_minus({"value": value, "error": error}, _TIME_UNITS[step])
 
@@ -120,9 +125,12 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
 def _shooting_lines(summary: dict[str, Any]) -> list[str]:
     lines, shooting = [], summary.get("shooting")
     if time := summary.get("transition_time"):
-        unit = "units of time" if time["unit"] == "time" else time["unit"]
+        in_ps = time["unit"] == "ps" and time["value"]
+        long = (
+            duration(time["value"], time["error"]) if in_ps else plus_minus(time, "units of time")
+        )
         stays = ", with its stays in intermediates" if summary.get("intermediates") else ""
-        lines.append(f"A transition takes {plus_minus(time, unit)} on average{stays}.")
+        lines.append(f"A transition takes {long} on average{stays}.")
     if summary.get("intermediates") and summary.get("routes"):
         main = (r for r in summary["routes"] if r["share"]["value"] > 0.02)
         routes = (f"{' → '.join(r['through'])} ({percent(r['share'])})" for r in main)

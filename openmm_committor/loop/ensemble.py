@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.special import logit
 
 from ..analysis.basins import number_rows
 from ..analysis.free_energy import Course, Estimate
@@ -12,7 +13,7 @@ from ..analysis.pooling import Passages, pool_walks
 from ..analysis.weights import blocks_of
 from ..arrays import Array
 from ..descriptors import Descriptors
-from ..model import Network, dq_dz, q_of_z
+from ..model import STEEPNESS, Network, dq_dz, q_of_z
 from ..storage.trajectory import Frames
 from ..training.dataset import Dataset, held_out_blocks
 from .landscape import Landscape, make_grid
@@ -241,11 +242,19 @@ class Ensemble:
         inside = np.flatnonzero(self.labels == state)
         return self.frames(inside[:: 1 + len(inside) // most], atoms) if len(inside) else None
 
-    def fill(self, data: Dataset, most: int, seed: int, network: Network | None = None) -> Dataset:
+    def fill(
+        self,
+        data: Dataset,
+        most: int,
+        seed: int,
+        network: Network | None = None,
+        committors: Array | None = None,
+    ) -> Dataset:
         """Add about `most` frames to `data`, favouring those that K depends on.
 
         A frame kept with probability p has its weight divided by p, so K stays unbiased.
         `network` is that of `z`. Its slopes tell a barrier from an intermediate with the same q.
+        `committors` are those of the `places`, if shots have told them.
         """
         flux = self.weights * dq_dz(self.z) ** 2 + 1e-300
         terms, own = flux, data.descriptors
@@ -273,6 +282,9 @@ class Ensemble:
         held_out = np.concatenate([held_out_blocks(len(walk.z)) for walk in self.walks])
         numbers, weights = np.flatnonzero(kept), self.weights / chance
         rough = self.landscape.rough_z(self.weights, self.walkers)
+        if committors is not None:
+            known = logit(committors)[self.places[self.landscape.of_frames]] / STEEPNESS
+            rough = np.where(self.depths > 0, known, rough)
         step = max(1, 4_000_000 // len(data.descriptors.atoms))
         for part in np.split(numbers, np.arange(step, len(numbers), step)):
             frames = self.frames(part, data.descriptors.atoms)

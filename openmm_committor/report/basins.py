@@ -26,7 +26,7 @@ def _describe_q(q: Estimate) -> str:
         return "not known"
     if not np.isfinite(q.error):
         return f"roughly {q.value:.2f}"
-    return f"{q.value:.3f} ± {q.error:.3f}" if q.error else f"{q.value:g}"
+    return plus_minus(q._asdict()) if q.error else f"{q.value:g}"
 
 
 def add_basins(section: Section, found: Basins, own_unit: str, units: Units) -> None:

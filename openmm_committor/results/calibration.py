@@ -1,5 +1,6 @@
 """The committor of a run against its shots: refining it on some, and testing it on others."""
 
+import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,16 +10,23 @@ from ..analysis.rates import ShootingTest, compare_with_shots
 from ..analysis.weights import draw
 from ..arrays import Array
 from ..errors import CommittorError
+from ..loop.labelling import LABELS
 from ..model import Committor, Network, q_of_z
 from ..storage.shots import UNDECIDED, Pair
 from ..training.refinement import Outcomes, refine
+from ..training.trainer import with_plateaus
 from .kinetics import Kinetics, attempt
 from .reader import Run
 from .shooter import Shooter, for_test
 
+log = logging.getLogger(__name__)
+
 _FEWEST_PAIRS = 20
 _ANCHORS = 50  # frames from the bottom of each basin
-_ANCHOR_SHARE = 0.05  # of the shots, that those of a basin are worth
+_ANCHOR_SHARE = 0.05  # of the shots, that those of a basin are worth at least
+_FIRMNESS, _MOST_LEAK = 30.0, 0.15
+_OFF_PLATEAU = 0.05  # in q
+_CHANCE = 2.0  # a loss of log-likelihood in the test that luck explains
 
 
 class QError(NamedTuple):
@@ -78,7 +86,7 @@ class Targets:
 
 def committors_of(run: Run, kinetics: Kinetics | None) -> Array:
     """The q of A, of B and of each intermediate: by the shots if they tell, else by the network."""
-    ensemble = run.ensemble
+    ensemble = run.variational_ensemble
     basins = ensemble.landscape.of_frames
     means = np.bincount(basins, ensemble.weights * ensemble.q) / np.bincount(
         basins, ensemble.weights
@@ -89,19 +97,48 @@ def committors_of(run: Run, kinetics: Kinetics | None) -> Array:
 
 
 def _anchors(run: Run, committors: Array, shots: float) -> list[tuple[Array, ...]]:
-    """The bottoms of the basins, whose q is known without shooting from them."""
+    """The bottoms of the basins, whose q is known without shooting from them.
+
+    A state's are worth so much that its q cannot add much to the other state's weight.
+    """
     ensemble, own = run.ensemble, run.problem.descriptors
     rows: list[tuple[Array, ...]] = []
-    places = ensemble.places[ensemble.landscape.of_frames]
+    places, populations = (
+        ensemble.places[ensemble.landscape.of_frames],
+        ensemble.shares @ ensemble.weights,
+    )
     for place, q in enumerate(committors):
-        inside = (places == place) & ensemble.landscape.settled
-        inside = inside if place > 1 else ensemble.labels == place
+        inside, worth = (places == place) & ensemble.landscape.settled, _ANCHOR_SHARE * shots
+        if place < 2:
+            inside = ensemble.labels == place
+            worth = max(worth, _FIRMNESS * populations[place] / populations[1 - place])
         if inside.any():
             frames = ensemble.frames(draw(ensemble.weights * inside, _ANCHORS), own.atoms)
-            worth = np.full(_ANCHORS, _ANCHOR_SHARE * shots / _ANCHORS)
+            each = np.ones(_ANCHORS)
             values = own.values(frames.positions, frames.boxes)
-            rows.append((values, np.full(_ANCHORS, q), worth, np.full(_ANCHORS, -1)))
+            rows.append((values, q * each, worth / _ANCHORS * each, np.full(_ANCHORS, -1)))
     return rows
+
+
+def _leak(run: Run, network: Network, states: list[tuple[Array, ...]]) -> float:
+    """The most that q within one state adds to the weight of the other, as a share of it."""
+    populations = run.ensemble.shares @ run.ensemble.weights
+    wrong = [np.abs(q_of_z(network(values)) - q).mean() for values, q, *_ in states]
+    return float(np.max(wrong * populations / populations[::-1]))
+
+
+def _starting_networks(run: Run, committors: Array) -> list[Network]:
+    """The variational one and, if it has an intermediate's q wrong, one that is held to that q."""
+    ensemble, start = run.variational_ensemble, run.variational_model.network
+    if np.abs(committors - committors_of(run, None)).max() < _OFF_PLATEAU:
+        return [start]
+    settings, labeller = run.problem.settings, run.evidence.labeller
+    more = [ensemble.labelled(state, LABELS, run.problem.descriptors.atoms) for state in (0, 1)]
+    how = settings.training.max_frames or 0, settings.seed, start, committors
+    return [
+        start,
+        with_plateaus(ensemble.fill(labeller.dataset(more=more), *how), start, settings.seed),
+    ]
 
 
 def refined_model(shooter: Shooter, committors: Array, targets: Targets | None) -> Committor | None:
@@ -115,11 +152,19 @@ def refined_model(shooter: Shooter, committors: Array, targets: Targets | None) 
         each = np.ones(count := len(pair.samples))
         outcome = committors[list(pair.ends)].mean()
         rows.append((pair.samples, outcome * each, 2 / count * each, np.full(count, pair.frame)))
-    before = run.variational_model.network
-    data = Outcomes(*map(np.concatenate, zip(*rows, strict=True)))
-    after, gain = refine(before, data, shooter.survey.lookout.scale)
-    gain += targets.misfit(before) - targets.misfit(after) if targets else 0.0
-    return Committor(run.problem.descriptors, after) if gain > 0 else None
+    data, before = (
+        Outcomes(*map(np.concatenate, zip(*rows, strict=True))),
+        run.variational_model.network,
+    )
+    best, most, plain = None, 0.0, data.misfit(before(data.values))[data.groups >= 0].sum()
+    for start in _starting_networks(run, committors):
+        after, misfit = refine(start, data, shooter.survey.lookout.scale)
+        tested = targets.misfit(before) - targets.misfit(after) if targets else 0.0
+        log.debug("Refining gains %.1f on the folds and %.1f on the test", plain - misfit, tested)
+        sound = _leak(run, after, rows[:2]) < max(_MOST_LEAK, 2 * _leak(run, before, rows[:2]))
+        if sound and tested > -_CHANCE and (gain := plain - misfit + tested) > most:
+            best, most = Committor(run.problem.descriptors, after), gain
+    return best
 
 
 def shooting_test(run: Run, frames: int = 40, shots: int = 50) -> ShootingTest:

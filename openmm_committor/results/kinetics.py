@@ -12,7 +12,6 @@ from ..analysis.rates import Rates, overdamped_rates
 from ..analysis.weights import draw
 from ..arrays import Array
 from ..errors import CommittorError
-from ..loop.ensemble import Ensemble
 from ..storage.shots import UNDECIDED, Pair
 from .reader import Run
 from .shooter import Shooter, for_rates
@@ -27,7 +26,7 @@ class Kinetics:
     """What some opposed pairs of shots say. Its `network` is between the places of the ensemble."""
 
     def __init__(self, shooter: Shooter, pairs: Sequence[Pair]) -> None:
-        self._shooter, self._ensemble = shooter, shooter.run.ensemble
+        self._shooter, self._ensemble = shooter, shooter.run.variational_ensemble
         if not pairs:
             raise CommittorError("no shots were fired. `openmm-committor analyze` fires them")
         self.pairs = [pair for pair in pairs if UNDECIDED not in pair.ends]
@@ -50,7 +49,7 @@ class Kinetics:
     def _places(self) -> Array:
         return self._ensemble.places[self._ensemble.landscape.of_frames]
 
-    def _sides(self, network: FluxNetwork) -> Array:
+    def sides(self, network: FluxNetwork) -> Array:
         """The chance that each frame was last in B."""
         q = np.where(self._places > 1, network.committors[self._places], np.nan)
         return np.where(np.isfinite(q), q, self._ensemble.sides)
@@ -62,7 +61,7 @@ class Kinetics:
         for state in (0, 1):
 
             def side(network: FluxNetwork, state: int = state) -> Array:
-                return np.abs(1 - state - self._sides(network))
+                return np.abs(1 - state - self.sides(network))
 
             def rate(network: FluxNetwork) -> float:
                 return float(network.total / (ensemble.weights @ side(network)))
@@ -91,7 +90,7 @@ class Kinetics:
         value = network.transit_time(populations)
         error = network.error_of(lambda n: n.transit_time(populations))
         if (waiting := value - network.transit_time(0 * populations)) > 0:
-            q = self._sides(network)
+            q = self.sides(network)
             density = self._shooter.survey.density
             relative = ensemble.log_ratio((self._places > 1) * q * (1 - q), density).error
             error = float(np.hypot(error, waiting * relative))
@@ -134,8 +133,9 @@ def as_entry(estimate: Estimate | None, unit: str) -> dict[str, Any]:
     return {"value": value, "error": error, "unit": unit}
 
 
-def _overdamped(run: Run, ensemble: Ensemble) -> Rates:
-    problem, terms, sides = run.problem, run.terms_of_k(), ensemble.sides
+def _overdamped(run: Run, kinetics: Kinetics | str) -> Rates:
+    problem, ensemble, terms = run.problem, run.variational_ensemble, run.terms_of_k()
+    sides = ensemble.sides if isinstance(kinetics, str) else kinetics.sides(kinetics.network)
     friction = problem.settings.system.friction or 0
     found = overdamped_rates(sides, terms, ensemble.weights, problem.kt, friction)
     errors = (ensemble.log_ratio(terms, side).error for side in (1 - sides, sides))
@@ -144,7 +144,7 @@ def _overdamped(run: Run, ensemble: Ensemble) -> Rates:
 
 def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, Any]:
     """`kinetics` may be the reason why the `pairs` of shots give none."""
-    problem, ensemble = run.problem, run.ensemble
+    problem, ensemble = run.problem, run.variational_ensemble
 
     def entries(found: Rates | None) -> dict[str, Any]:
         both = zip(Rates._fields, found or (None, None), strict=True)
@@ -153,7 +153,7 @@ def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, 
     if not ensemble.crossed:
         note = "Neither estimate applies, since no walker has made a round trip."
         return {**entries(None), "note": note}
-    notes, overdamped = [], _overdamped(run, ensemble) if problem.boxes is None else None
+    notes, overdamped = [], _overdamped(run, kinetics) if problem.boxes is None else None
     if not overdamped:
         notes.append(
             "The overdamped estimate does not apply: "

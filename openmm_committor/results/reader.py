@@ -70,8 +70,7 @@ class Run:
     def adopt(self, model: Committor) -> None:
         """Read the frames by this committor from now on."""
         self.model = model
-        for name in ("ensemble", "squared_z_gradients", "kolmogorov_weights"):
-            vars(self).pop(name, None)
+        vars(self).pop("ensemble", None)
 
     def z(self, positions: ArrayLike, boxes: ArrayLike | None = None) -> Array:
         """(frames, atoms, 3) in nm -> (frames,).
@@ -101,7 +100,7 @@ class Run:
         return q_of_z(self.z(positions, boxes))
 
     @cached_property
-    def _weighted(self) -> Ensemble:
+    def variational_ensemble(self) -> Ensemble:
         iterations = range(1, len(self.summary["iterations"]) + 1)  # with the one still running
         network, slow = self.variational_model.network, self.summary.get("slow_motions", [])
         if not (ensemble := self.evidence.ensemble(iterations, network, slow)):
@@ -111,7 +110,7 @@ class Run:
     @cached_property
     def ensemble(self) -> Ensemble:
         """The biased frames with their weights."""
-        ensemble, model = self._weighted, self.model
+        ensemble, model = self.variational_ensemble, self.model
         if model is self.variational_model:
             return ensemble
         return ensemble.with_z(
@@ -121,32 +120,24 @@ class Run:
             )
         )
 
-    def _squared_gradients(self, model: Committor) -> Array:
+    @cached_property
+    def squared_z_gradients(self) -> Array:
+        """Of the variational model, on each frame of `ensemble`."""
+        model = self.variational_model
         mobility = mobility_of(model.descriptors, self.problem.masses)
-        return self._weighted.each(
+        return self.variational_ensemble.each(
             lambda f: squared_gradient(model, mobility, f.positions, f.boxes),
             model.descriptors.atoms,
         )
 
-    @cached_property
-    def squared_z_gradients(self) -> Array:
-        return self._squared_gradients(self.model)
-
     def terms_of_k(self) -> Array:
-        """|∇q|² of the variational model on each frame of `ensemble`."""
-        own = self.model is self.variational_model
-        squares = (
-            self.squared_z_gradients if own else self._squared_gradients(self.variational_model)
-        )
-        return dq_dz(self._weighted.z) ** 2 * squares
+        """|∇q|² of the variational model, on each frame of `ensemble`."""
+        return dq_dz(self.variational_ensemble.z) ** 2 * self.squared_z_gradients
 
     @cached_property
     def kolmogorov_weights(self) -> Array:
-        """The weight of each frame of `ensemble` in the transition state ensemble."""
-        ensemble = self.ensemble
-        return kolmogorov_weights(
-            ensemble.weights, dq_dz(ensemble.z) ** 2 * self.squared_z_gradients
-        )
+        """The weight of each frame of `ensemble` in the transition state ensemble, which K defines."""
+        return kolmogorov_weights(self.variational_ensemble.weights, self.terms_of_k())
 
     def weights_near_barrier(self, half_width: float = 0.4) -> Array:
         """The Kolmogorov weights of the frames whose q lies within `half_width` of 1/2.

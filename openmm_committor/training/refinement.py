@@ -1,8 +1,8 @@
 """Correcting a committor by the outcomes of unbiased shots.
 
 K gives the committor of overdamped motion, and shots give that of the real dynamics, but each shot
-says little. So only a few things are learnt from them, by maximum likelihood: an offset and a factor
-for z, and a small term that is linear in the descriptors. Cross-validation sets how small.
+says little. So only a few things are learnt from them, by maximum likelihood: a smooth function of
+z, and a small term that is linear in the descriptors. Cross-validation sets how small.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,12 @@ from ..model import STEEPNESS, Network
 
 _FOLDS = 5
 _STIFFNESS = (1e8, 1e4, 2e3, 400.0, 80.0)  # 1/variance of a descriptor's part in ln(q/(1 - q))
-_REACH = 1.5  # in z. Far from the frames that were shot from, the linear term levels off at this.
+_REACH = 0.5  # in z. Far from the frames that were shot from, the linear term levels off at this.
+_KNOTS = np.array(
+    [-3.0, -1.5, 0.0, 1.5, 3.0]
+)  # in z. The function is a constant, and a tanh at each
+_SMOOTH = 1 + len(_KNOTS)
+_PASSING = 1e-3  # a tanh passes a number on unchanged if it is scaled by this
 
 
 @dataclass(frozen=True)
@@ -36,59 +41,58 @@ class Outcomes:
         return self.shots * (np.logaddexp(0, odds) - self.reached_b * odds)
 
 
-def _solve(columns: Array, z: Array, reached_b: Array, shots: Array, stiffness: float) -> Array:
-    prior = np.r_[1.0, 1.0, np.full(columns.shape[1] - 2, stiffness)]
+def _solve(columns: Array, z: Array, data: Outcomes, kept: Array, stiffness: float) -> Array:
+    """What each column adds to ln(q/(1 - q)), by Newton's method on the `kept` frames."""
+    columns, z, reached_b, shots = (x[kept] for x in (columns, z, data.reached_b, data.shots))
+    prior = np.r_[np.ones(_SMOOTH), np.full(columns.shape[1] - _SMOOTH, stiffness)]
     found = np.zeros(len(prior))
-    for _ in range(30):
+    for _ in range(50):
         q = expit(STEEPNESS * z + columns @ found)
         curvature = (columns.T * (shots * q * (1 - q))) @ columns + np.diag(prior)
         step = np.linalg.solve(curvature, columns.T @ (shots * (reached_b - q)) - prior * found)
-        found += step / max(1.0, 3 * np.abs(step).max())
+        found += step / max(1.0, 2 * np.abs(step).max())
         if np.abs(step).max() < 1e-3:
             break
     return found
 
 
 def refine(network: Network, data: Outcomes, scale: Array) -> tuple[Network, float]:
-    """The corrected network, and the log-likelihood that it gains on shots left out of its fit.
+    """The corrected network, and its misfit on shots while they were left out of the fit.
 
     `scale` is the size of an equal displacement in each descriptor.
     """
     z, shot = network(data.values), data.groups >= 0
     centre, spread = data.values[shot].mean(axis=0), data.values[shot].std(axis=0)
     spread = np.maximum(spread, 0.2 * scale * np.median(spread / scale)) + 1e-12
-    linear = (data.values - centre) / spread * shot[:, None]
-    columns = np.column_stack([np.ones(len(z)), STEEPNESS * z, linear])
-    folds = np.where(shot, data.groups % _FOLDS, -1)
+    smooth = np.column_stack([np.ones(len(z)), np.tanh(z[:, None] - _KNOTS)])
+    columns = np.hstack([smooth, (data.values - centre) / spread * shot[:, None]])
+    folds, every = np.where(shot, data.groups % _FOLDS, -1), np.ones(len(z), bool)
 
-    def solve(kept: Array, stiffness: float) -> Array:
-        return _solve(columns[kept], z[kept], data.reached_b[kept], data.shots[kept], stiffness)
-
-    def gain(stiffness: float) -> float:
+    def misfit(stiffness: float) -> float:
         unseen = z.copy()
-        for fold in range(_FOLDS):
-            unseen[folds == fold] += (
-                columns[folds == fold] @ solve(folds != fold, stiffness) / STEEPNESS
-            )
-        return float(np.sum(data.misfit(z) - data.misfit(unseen)))
+        for out in (folds == fold for fold in range(_FOLDS)):
+            unseen[out] += columns[out] @ _solve(columns, z, data, ~out, stiffness) / STEEPNESS
+        return float(data.misfit(unseen)[shot].sum())
 
-    best, stiffness = max((gain(stiffness), stiffness) for stiffness in _STIFFNESS)
-    offset, factor, *slopes = solve(np.ones(len(z), bool), stiffness)
-    *hidden, (weight, bias) = network.times(1 + factor).layers
-    shifted = Network([*hidden, (weight, bias + offset / STEEPNESS)])
-    slope = np.array(slopes) / spread / STEEPNESS
-    return _with_linear_term(shifted, slope, -slope @ centre), best
+    least, stiffness = min((misfit(stiffness), stiffness) for stiffness in _STIFFNESS)
+    slope = _solve(columns, z, data, every, stiffness)[_SMOOTH:] / spread / STEEPNESS
+    # With the linear term as it will be, the function of z can hold the basins in place.
+    linear = _REACH * np.tanh((data.values - centre) @ slope / _REACH)
+    heights = _solve(smooth, z + linear, data, every, stiffness) / STEEPNESS
+    return _corrected(network, slope, -slope @ centre, heights), least
 
 
-def _with_linear_term(network: Network, slope: Array, constant: float) -> Network:
-    """One more unit in each hidden layer carries the term to the output."""
+def _corrected(network: Network, slope: Array, constant: float, heights: Array) -> Network:
+    """One more unit in each layer carries the linear term, and one more layer adds the tanhs."""
     (first, first_bias), *rest = network.layers
-    if not rest:
-        return Network([(first + slope, first_bias + constant)])
     layers = [(np.vstack([first, slope / _REACH]), np.append(first_bias, constant / _REACH))]
-    for weight, bias in rest[:-1]:
+    for number, (weight, bias) in enumerate(rest):
         wider = np.pad(weight, (0, 1))
-        wider[-1, -1] = 1.0
+        wider[-1, -1] = 1.0 if number else _PASSING
         layers.append((wider, np.append(bias, 0.0)))
-    weight, bias = rest[-1]
-    return Network([*layers, (np.append(weight, [[_REACH]], axis=1), bias)])
+    # The last layer now gives z and the linear term. Make of z a unit that passes it, and the tanhs.
+    weight, bias = layers.pop()
+    rows, factors = [0] * _SMOOTH + [1], np.r_[_PASSING, np.ones(_SMOOTH)]
+    layers.append((weight[rows] * factors[:, None], bias[rows] * factors - np.r_[0, _KNOTS, 0]))
+    output = np.r_[1 / _PASSING, heights[1:], _REACH / (_PASSING if rest else 1.0)]
+    return Network([*layers, (output[None], heights[:1])])

@@ -149,7 +149,10 @@ def train(
                 enough = now.fitted.effective_size > _ENOUGH_FOR_PLATEAUS
                 if miss is not None and enough and not held and not keep_smooth:
                     gentle = min(chosen, settings.regularization or _FOR_PLATEAUS)
-                    if new := _onto_plateaus(loss, now, settings, gentle, seed, tick):
+                    new = _onto_plateaus(loss, now, settings, gentle, seed, tick)
+                    old_k, new_k = (m.held_out.k + alpha * m.held_out.boundary for m in (now, new))
+                    log.debug("On the plateaus, held-out K is %.3f times as large", new_k / old_k)
+                    if new_k < _PLATEAU_CREDIT * old_k:
                         now, chosen = new, gentle
     theta, fitted, held_out = now
     searched = settings.optimizer == "lbfgs" and not only_classify
@@ -219,8 +222,9 @@ def _onto_plateaus(
     decay: float,
     seed: int,
     tick: Callable[[float], None],
-) -> _Measured | None:
-    """A new network that gives the intermediates their own q, unless held-out K speaks against it.
+    leeway: float = _LEEWAY,
+) -> _Measured:
+    """A new network that gives the intermediates their own q.
 
     A network gets a deep intermediate out of K most easily by putting it beside a state, where q
     is flat anyway. The true plateau is lower still, but no slope leads there, and the decay has
@@ -235,14 +239,21 @@ def _onto_plateaus(
         usual._replace(unit=1e6 * usual.unit, guidance=10.0),
         *(usual._replace(flooded_to=level) for level in _FLOOD_LEVELS if level < deepest - 1),
         usual,
-        usual._replace(leeway=_LEEWAY),
+        usual._replace(leeway=leeway),
     ):
         objective = partial(loss.variational, strengths=strengths)
         theta = _lbfgs(objective, theta, settings.steps or _STEPS, lambda _: tick(1.0))
-    tried = _measured(loss, theta)
-    old, new = (m.held_out.k + usual.alpha * m.held_out.boundary for m in (now, tried))
-    log.debug("On the plateaus, held-out K is %.3f times as large", new / old)
-    return tried if new < _PLATEAU_CREDIT * old else None
+    return _measured(loss, theta)
+
+
+def with_plateaus(data: Dataset, start: Network, seed: int) -> Network:
+    """A network of the shape of `start`, held in each intermediate to the guide of `data`."""
+    with _loss(data, start.sizes) as loss:
+        now = _measured(loss, flatten(data.scaled(start)))
+        found = _onto_plateaus(
+            loss, now, TrainingSettings(), _FOR_PLATEAUS, seed, lambda _: None, 0
+        )
+    return data.raw(Network(unflatten(found.theta, start.sizes)))
 
 
 def _search(

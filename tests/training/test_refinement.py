@@ -13,7 +13,8 @@ def refined(network, truth, frames=4000):
     values, unseen = rng.normal(0, 0.4, (2, frames, 3))
     outcomes = rng.binomial(2, q_of_z(truth(values))) / 2
     data = Outcomes(values, outcomes, np.full(frames, 2.0), np.arange(frames))
-    better, gain = refine(network, data, np.ones(3))
+    better, misfit = refine(network, data, np.ones(3))
+    gain = data.misfit(network(values)).sum() - misfit
     return (
         gain,
         *(np.std(q_of_z(n(unseen)) - q_of_z(truth(unseen))) for n in (network, better)),
@@ -25,7 +26,7 @@ def refined(network, truth, frames=4000):
 def test_a_wrong_steepness_and_a_missing_descriptor_are_learnt(hidden):
     network = random_network([3, *hidden, 1], gain=1.5)
     gain, before, after, _ = refined(
-        network, lambda x: 0.6 * network(x) + 0.4 * x[:, 1] - 0.4 * x[:, 2] - 0.1
+        network, lambda x: 0.6 * network(x) + 0.25 * x[:, 1] - 0.25 * x[:, 2] - 0.1
     )
     assert gain > 50 and after < 0.02 < 0.08 < before
 
@@ -40,4 +41,4 @@ def test_the_correction_levels_off_far_from_the_shots():
     network = random_network([3, 6, 4, 1], gain=1.5)
     *_, better = refined(network, lambda x: network(x) + 0.4 * x[:, 2])
     far = np.array([[0, 0, 100.0], [0, 0, -100.0]])
-    assert np.abs(better(far) - network(far)).max() < 2
+    assert np.abs(better(far) - network(far)).max() < 1
