@@ -47,9 +47,9 @@ def with_lasting_bonds(
     """A topology whose loose atoms have the bonds that both states have, and the pairs that change."""
     loose, atoms = loose_atoms(topology, springs), list(topology.atoms())
     reach = REACH * radii_of(symbols_of(topology))
-    _check_nothing_holds(structures, springs, reach, atoms, periodic)
     if not loose.any():
         return topology, np.zeros((0, 2), int)
+    _check_nothing_holds(structures, springs, reach, atoms, periodic)
     a, b = (
         {pair for pair in _seen(structure, reach, periodic) if loose[list(pair)].any()}
         for structure in structures
