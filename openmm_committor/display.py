@@ -146,9 +146,10 @@ def _shooting_lines(summary: dict[str, Any]) -> list[str]:
             if most > 1.5 * ROUGH_Q
             else ""
         )
+        found = f"is off by {error:.2f}" if error >= 0.005 else "shows no error"
         lines.append(
-            f"{'The refined ' if shooting['refined'] else ''}q is off by {error:.2f} at the barrier, "
-            f"and by {most:.2f} at most, on {shooting['test_shots']} shots that it did not see."
+            f"{'The refined ' if shooting['refined'] else ''}q {found} at the barrier "
+            f"({most:.2f} at most), on {shooting['test_shots']} shots that it did not see."
             + judgement
         )
     return lines

@@ -4,7 +4,6 @@ import os
 import re
 import tempfile
 import weakref
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -18,7 +17,7 @@ from ..arrays import Array
 from ..descriptors.custom import quiet_torchscript
 from ..descriptors.geometry import constant
 from ..errors import CommittorError
-from .fast_reads import POSITIONS, box_of, copy_vector
+from .fast_reads import POSITIONS, box_of, copy_vector, force_callback
 from .kernel import CompiledBias
 from .opes import Opes
 from .terms import Terms
@@ -89,23 +88,17 @@ def carrier_problems(platform: str, compilable: bool) -> dict[str, str | None]:
 def python_force(bias: CompiledBias | EagerBias, atoms: Array, periodic: bool) -> openmm.Force:
     """A `PythonForce` that is handed the positions of `atoms` alone."""
     positions, box, forces = bias.positions, bias.box, bias.forces
-    callback: Callable[[openmm.State], tuple[float, Array]]
+
+    def callback(state: openmm.State) -> tuple[float, Array]:
+        copy_vector(state, POSITIONS, positions)
+        if periodic:
+            box[:] = box_of(state)
+        return bias.compute(), forces
+
     if isinstance(bias, CompiledBias) and not periodic:
-        evaluate, handle = bias.evaluate, bias.handle
-
-        def callback(state: openmm.State) -> tuple[float, Array]:
-            copy_vector(state, POSITIONS, positions)
-            return evaluate(handle), forces
-
+        force = openmm.PythonForce(force_callback(bias.evaluate, bias.handle, positions, forces))
     else:
-
-        def callback(state: openmm.State) -> tuple[float, Array]:
-            copy_vector(state, POSITIONS, positions)
-            if periodic:
-                box[:] = box_of(state)
-            return bias.compute(), forces
-
-    force = openmm.PythonForce(callback)
+        force = openmm.PythonForce(callback)
     force.setParticles(atoms.tolist())
     force.setUsesPeriodicBoundaryConditions(periodic)
     return force

@@ -36,3 +36,24 @@ def _private_vector(state: openmm.State, kind: int, out: Array) -> None:
 #: `copy_vector(state, POSITIONS, out)`. The public call costs as much as a step of a small molecule.
 copy_vector = _private_vector if _copy else _public_vector
 box_of: Callable[[openmm.State], Any] = getattr(_native, "State_getPeriodicBoxVectors", _public_box)
+_get_state: Any = getattr(_native, "Context_getState", None)
+
+
+def state_of(context: openmm.Context, velocities: bool, wrapped: bool) -> openmm.State:
+    """With the positions, and without the public call's weighing of its dozen options."""
+    if _get_state:
+        return _get_state(context, POSITIONS | VELOCITIES * velocities, wrapped, -1)
+    return context.getState(positions=True, velocities=velocities, enforcePeriodicBox=wrapped)
+
+
+def force_callback(
+    evaluate: Callable[[Any], float], handle: Any, positions: Array, forces: Array
+) -> Callable[[openmm.State], tuple[float, Array]]:
+    """For a `PythonForce` without a box. Even one more call here adds 0.5% to a small step."""
+    copy, private = _copy or _public_vector, bool(_copy)
+
+    def callback(state: openmm.State) -> tuple[float, Array]:
+        copy(state.this if private else state, POSITIONS, positions)
+        return evaluate(handle), forces
+
+    return callback

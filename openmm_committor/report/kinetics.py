@@ -50,9 +50,9 @@ def add_test(section: Section, run: Run, test: ShootingTest) -> None:
     shooting = run.summary.get("shooting", {})
     if shooting.get("refined") and shooting["q_error"] is not None:
         section.notes.append(
-            f"Refining it on the shots for the rates took its error from "
-            f"{shooting['variational_q_error']:.3f} to {shooting['q_error']:.3f}. "
-            "K is that of the model before."
+            f"It was refined on the shots for the rates. Less the noise, its error on these others "
+            f"was {shooting['variational_q_error']:.2f} before and is {shooting['q_error']:.2f} now; "
+            f"they cannot rule out {shooting['q_error_at_most']:.2f}. K is that of the model before."
         )
     caption = "Unbiased shots from transition-state frames, with binomial error bars."
     table = list(test._fields[:5]), list(zip(*test[:5], strict=True))

@@ -23,6 +23,7 @@ from .units import Units
 
 _MOST_WITH_HYDROGENS, _MOST_WITH_SIDE_CHAINS = 150, 2000  # atoms
 _LEADING = 3  # descriptors
+_MOST_MARKED = 20  # atoms. Rings on more would only hide the molecule
 _LONGEST_CHAIN = 4  # of a descriptor's atoms that a line joins: those of a torsion
 
 
@@ -52,6 +53,7 @@ def _read(run: Run, numbers: list[int]) -> Frames:
 def _mark(descriptors: Descriptors, column: int, text: str) -> Mark:
     points = tuple([p for kind in descriptors.kinds for p in kind.points_of_values()][column])
     atoms = list(dict.fromkeys(atom for point in points for atom in atoms_of(point)))
+    atoms = atoms if len(atoms) <= _MOST_MARKED else []
     return Mark(text, atoms, len(atoms) == len(points) <= _LONGEST_CHAIN)
 
 

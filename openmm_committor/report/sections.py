@@ -66,7 +66,11 @@ class Contents:
         names = [name for name in self.problem.variables if name != "funnel_x"][:_MOST_VARIABLES]
         names = names or list(self._switches)[:2]
         if len(names) < 2:
-            names = list(dict.fromkeys([*names, *self.mechanism.leading_pair, "z"]))[:2]
+            shown = [
+                self.problem.variables[n].names[0] for n in names if n in self.problem.variables
+            ]
+            leading = [name for name in self.mechanism.leading_pair if name not in shown]
+            names = list(dict.fromkeys([*names, *leading, "z"]))[:2]
         return names
 
     @cached_property

@@ -105,9 +105,11 @@ class Campaign:
     def conclude(self) -> None:
         """Refine the committor, and put the results into the run's summary."""
         run, summary = self.run, self.run.summary
-        if self.shooter.fired.pairs or summary["rates"]["a_to_b"]["value"] is None:
-            with threadpool_limits(1):
-                summary["shooting"] = self._refine()
+        with threadpool_limits(1):
+            summary["shooting"] = self._refine()
+        if self._opposed or summary["rates"]["a_to_b"]["value"] is None:  # format 1 kept no shots
+            for key in ("transition_time", "routes"):
+                summary.pop(key, None)
             summary["rates"] = describe_rates(run, self._kinetics, len(self._opposed))
         try:
             basins, kinetics = self.basins, self.kinetics

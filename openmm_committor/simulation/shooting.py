@@ -9,7 +9,7 @@ import numpy as np
 import openmm
 
 from ..arrays import Array
-from ..bias.fast_reads import POSITIONS, VELOCITIES, box_of, copy_vector
+from ..bias.fast_reads import POSITIONS, VELOCITIES, box_of, copy_vector, state_of
 from ..descriptors.points import inverse_masses
 from ..errors import UnstableError
 from ..settings.units import GAS_CONSTANT
@@ -164,7 +164,7 @@ class _Range:
         self.steps += more
         for look, positions in enumerate(self.seen):
             engine.integrator.step(volley.stride)
-            state = engine.context.getState(positions=True)
+            state = state_of(engine.context, False, False)
             copy_vector(state, POSITIONS, positions)
             if self.boxes is not None:
                 self.boxes[look] = box_of(state)

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..bias import BiasReporter
-from ..bias.fast_reads import VELOCITIES, copy_vector, nanometers
+from ..bias.fast_reads import VELOCITIES, copy_vector, nanometers, state_of
 from ..bias.observer import sum_of_squares
 from ..errors import UnstableError
 from ..settings.units import GAS_CONSTANT
@@ -161,7 +161,7 @@ def _advance(
                 reporter.deposits.append(np.append(step, deposit))
             continue
         check = framed and step % checked == 0
-        now = context.getState(positions=True, velocities=check, enforcePeriodicBox=engine.periodic)
+        now = state_of(context, check, engine.periodic)
         reporter.observe(step, now)
         if check:
             copy_vector(now, VELOCITIES, velocities)

@@ -6,7 +6,7 @@ from helpers import WELL
 from openmm_committor.inputs.defaults import fill_defaults
 from openmm_committor.loop.plan import Plan
 from openmm_committor.loop.schedule import judge, plan_next
-from openmm_committor.settings.root import validate
+from openmm_committor.settings.root import load_source, validate
 
 SETTINGS = fill_defaults(validate(WELL), 1, False, 2)
 FIRST, TARGET = SETTINGS.steps(SETTINGS.sampling.time), SETTINGS.convergence.delta_f_error
@@ -72,3 +72,11 @@ def test_a_walk_ends_once_it_has_crossed_enough_or_plainly_will_not():
     assert plan.legs(FIRST, 50) == [n * FIRST // 2 for n in range(2, 17)]
     assert plan.is_over(FIRST, 50) and plan.is_over(2 * FIRST, 1)
     assert not plan.is_over(FIRST, 0) and not plan.is_over(7 * FIRST, 49)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "steps"), [(22, 100), (6000, 500), (50_001, 2000), (10**6, 2000)]
+)
+def test_a_larger_system_is_read_less_often(atoms, steps):
+    settings = fill_defaults(load_source("alanine.yaml").settings, atoms, True, 45)
+    assert settings.steps(settings.sampling.frame_interval) == steps
