@@ -31,7 +31,7 @@ _FLOOR = 0.3
 # A kernel's first width, in thermal spreads. The second is for three variables or more, where fine
 # kernels would number thousands.
 _WIDTH, _Z_WIDTH = (1.2, 3.0), (2.0, 3.0)
-_NARROWEST = 0.6  # of that width, in a seeded OPES: finer kernels only slow each step
+_NARROWEST = (0.6, 0.45)  # of that width, in a seeded OPES: finer kernels only slow each step
 _STEPS_IN_A_WIDTH = 10  # at a thermal speed. Finer kernels heat the system
 _Z_SPREADS = (0.125, 0.25)
 _Z_BINS = 20
@@ -55,7 +55,10 @@ def planned_job(
     job = problem.biased_job(
         hardware, committor, plan.barrier, damping, variables, sigma, plan.epsilon
     )
-    more = {"bias_factor": plan.bias_factor, "narrowest": _NARROWEST * plan.seeded}
+    more = {
+        "bias_factor": plan.bias_factor,
+        "narrowest": _NARROWEST[len(variables) > 2] * plan.seeded,
+    }
     partial = len(problem.stored_atoms) < len(problem.masses)
     return replace(job, opes=job.opes and job.opes | more, keep_whole=partial)
 

@@ -1,7 +1,7 @@
 """Finding a motion that is slower than the walkers' passages, and that the bias does not drive.
 
 Such a motion, a side chain's turn for one, leaves each walk with its own answer. It shows as a
-feature that has more than one well, and that remembers its value across a whole transition.
+feature that has more than one well, and that remembers its value for much of a transition.
 """
 
 from collections.abc import Collection
@@ -9,18 +9,17 @@ from collections.abc import Collection
 import numpy as np
 
 from ..analysis.basins import number_rows
-from ..analysis.pooling import pool_walks
 from ..arrays import Array
 from .ensemble import Ensemble
 from .labelling import Labeller
 from .landscape import make_grid
 from .states import Axis
 
-_MEMORY = 0.25  # the autocorrelation, after the time of one transition, that makes a motion slow
-_LEAST_SHARE = 0.01  # of a second well, in some state or at the barrier
-_LEAST_TIME = (
-    0.03  # or of the frames, since a walker that is caught there spoils the others' answer
-)
+# The autocorrelation, after a third of the time of one transition, that makes a motion slow: if its
+# second well matters to the answer, and if it only catches walkers.
+_MEMORY, _MEMORY_OF_A_TRAP = 0.35, 0.55
+_LEAST_SHARE = 0.02  # of a second well, in one state or at the barrier
+_LEAST_TIME = 0.03  # of the frames, in a trap
 _MOST_FRAMES = 40_000
 _MOST_CANDIDATES = 300
 
@@ -50,27 +49,28 @@ def find_slow_motion(ensemble: Ensemble, labeller: Labeller, known: Collection[i
     values = features.all.values(frames.positions, frames.boxes)
     walks, basins = ensemble.walkers[chosen], ensemble.landscape.of_frames[chosen]
     strata = number_rows(basins, np.clip(ensemble.z[chosen], -3, 3) // 1)
-    lag = len(chosen) // max(ensemble.transitions, 1)
-    lag = int(np.clip(lag, 1, np.bincount(walks).max() // 4))
+    lag = len(chosen) // max(3 * ensemble.transitions, 1)
+    lag = int(np.clip(lag, 1, np.bincount(walks).max() // 12 + 1))
 
     def memory(column: int) -> float:
         x = values[:, [column]]
         x = np.hstack([np.cos(x), np.sin(x)]) if features.periods[column] else x
         return _memory(x, strata, walks, lag)
 
-    # Each state counts alike, and so does the barrier.
-    weights = ensemble.weights[chosen]
     parts = [*ensemble.shares[:, chosen], np.abs(ensemble.q[chosen] - 0.5) < 0.4]
-    weights = np.sum([weights * p / total for p in parts if (total := weights @ p) > 0], axis=0)
-    memories = {column: memory(column) for column in candidates}
+    weights, memories = ensemble.weights[chosen], {column: memory(column) for column in candidates}
+
+    def has_two_wells(column: int, weights: Array, least: float) -> bool:
+        grid = make_grid(values[weights > 0][:, [column]], [axis_of(labeller, column)])
+        wells = grid.basins(grid.free_energy(own := weights[weights > 0]))[grid.cells]
+        return np.count_nonzero(np.bincount(wells, own) > least * own.sum()) > 1
+
     for column in sorted(memories, key=lambda c: -memories[c]):
         if memories[column] < _MEMORY:
             break
-        grid = make_grid(values[:, [column]], [axis_of(labeller, column)])
-        wells = grid.basins(grid.free_energy(pool_walks(grid.cells, walks, weights)))[grid.cells]
-        real = (np.bincount(wells, weights) > _LEAST_SHARE) | (
-            np.bincount(wells) > _LEAST_TIME * len(wells)
-        )
-        if np.count_nonzero(real) > 1 and features.variable(column):
+        found = any(has_two_wells(column, weights * p, _LEAST_SHARE) for p in parts if weights @ p)
+        if memories[column] > _MEMORY_OF_A_TRAP:
+            found = found or has_two_wells(column, np.ones(len(chosen)), _LEAST_TIME)
+        if found and features.variable(column):
             return column
     return None

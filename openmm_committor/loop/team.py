@@ -119,7 +119,7 @@ class Team:
             if astray or plan.is_over(steps, made):
                 return True
             # An error that a few early walks have swollen can fall faster than the plan foresaw.
-            if not (plan.for_error and steps in legs[3::4]):
+            if not (plan.for_error and steps in legs[3::2]):
                 return False
             so_far = evidence.ensemble(range(1, iteration + 1), committor.network, slow)
             found = so_far.delta_f() if so_far else None

@@ -33,7 +33,7 @@ _RETRIES = 3
 _DAMPING = 0.7
 _BREVITY = (1, 5, 25, 1)  # of the unbiased runs, after so many that left their state
 _MOST_SLOW_MOTIONS = 3
-_ENOUGH_FOR_SLOW_MOTIONS = 15  # transitions. Over fewer, any loose part seems to remember its place
+_ENOUGH_FOR_SLOW_MOTIONS = 30  # transitions. Over fewer, any loose part seems to remember its place
 
 
 class Workflow:

@@ -79,8 +79,8 @@ def _measured(loss: Loss, theta: Array) -> _Measured:
 
 
 def default_hidden(descriptors: int) -> tuple[int, ...]:
-    """The first layer costs most. It grows with the inputs, but a very few need more units to bend."""
-    return (16 if 10 < descriptors <= 60 else 32 if descriptors <= 150 else 64), 32
+    """The first layer costs most. Where steps are cheapest, it is kept to a thousand weights."""
+    return (16 if 31 < descriptors <= 62 else 32 if descriptors <= 150 else 64), 32
 
 
 @contextmanager
