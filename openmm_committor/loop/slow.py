@@ -63,7 +63,7 @@ def find_slow_motion(ensemble: Ensemble, labeller: Labeller, known: Collection[i
     def has_two_wells(column: int, weights: Array, least: float) -> bool:
         grid = make_grid(values[weights > 0][:, [column]], [axis_of(labeller, column)])
         wells = grid.basins(grid.free_energy(own := weights[weights > 0]))[grid.cells]
-        return np.count_nonzero(np.bincount(wells, own) > least * own.sum()) > 1
+        return bool(np.count_nonzero(np.bincount(wells, own) > least * own.sum()) > 1)
 
     for column in sorted(memories, key=lambda c: -memories[c]):
         if memories[column] < _MEMORY:
