@@ -1,6 +1,5 @@
 """From the `system` and `states` sections to an OpenMM `System` and two starting points."""
 
-import copy
 import logging
 from dataclasses import dataclass, replace
 
@@ -15,7 +14,7 @@ from ..settings.root import Source
 from ..settings.system import SystemSettings
 from ..settings.units import in_md_units
 from ..simulation.molecules import bonds_of, homes_in, make_whole, whole_by_contact
-from ..simulation.serialized import deserialize_system
+from ..simulation.serialized import copy_of, deserialize_system
 from .barostats import barostats_of, couple
 from .bonding import REACH, Springs, chemical_bonds, radii_of, symbols_of
 from .interactions import (
@@ -122,7 +121,7 @@ def _from_python(source: Source, structures: list[Structure]) -> _Draft:
 
 def _copied(system: openmm.System, settings: SystemSettings) -> openmm.System:
     try:
-        return copy.deepcopy(system)
+        return copy_of(system)
     except openmm.OpenMMException as error:
         hint = " Define it at the top level, or as an object of a class there" * (
             "pickled" in str(error)

@@ -1,6 +1,5 @@
 """Knowing a force that is code by its energies, since equal code need not pickle alike."""
 
-import copy
 from contextlib import suppress
 
 import numpy as np
@@ -8,7 +7,7 @@ import openmm
 
 from ..arrays import Array
 from ..settings.units import in_md_units
-from ..simulation.serialized import holds_code
+from ..simulation.serialized import copy_of, holds_code
 
 _FRACTIONS = (0, 1, 0.1, 0.9, 0.3, 0.7, 0.5)  # of the straight line from A to B
 _CLASH = 1000.0  # kJ/mol above both states, where an energy need not be reproducible
@@ -16,7 +15,7 @@ _CLASH = 1000.0  # kJ/mol above both states, where an energy need not be reprodu
 
 def code_energies(system: openmm.System, positions: Array, boxes: Array | None) -> Array:
     """In kJ/mol, at A, at B and between them. NaN where the code fails, or atoms clash."""
-    system = copy.deepcopy(system)
+    system = copy_of(system)
     for index in reversed(range(system.getNumForces())):
         if not holds_code(openmm.XmlSerializer.serialize(system.getForce(index))):
             system.removeForce(index)

@@ -11,7 +11,9 @@ import openmm
 
 from ..arrays import Array
 from ..bias import Bias, Kolmogorov, Opes, Wall
+from ..bias.carriers import torchforce_problem
 from ..bias.effective import Variable, masses_of
+from ..errors import CommittorError
 from ..model import Committor
 from .devices import properties_of
 from .minimizer import descend
@@ -62,6 +64,8 @@ class Engine:
         self.job, self._slot = job, slot
         xml = zlib.decompress(job.system).decode()
         self.system = deserialize_system(xml, "the stored system", job.trusted)
+        if "TorchForce" in xml and torchforce_problem(job.hardware.name):
+            raise CommittorError(f"the System's TorchForce has no plugin for {job.hardware.name}")
         self.masses = masses_of(self.system)
         self.periodic = self.system.usesPeriodicBoundaryConditions()
         self.opes = Opes(**job.opes) if job.opes else None

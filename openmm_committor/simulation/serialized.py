@@ -1,12 +1,18 @@
 """An OpenMM `System` as text. Code in it is run only if it is trusted."""
 
+import copy
+import io
 import pickle
 import re
+import sys
+from xml.etree import ElementTree
 from xml.parsers import expat
 
 import cloudpickle
 import openmm
+import torch
 
+from ..bias.carriers import torchforce_problem
 from ..errors import CommittorError
 
 # OpenMM rebuilds these by unpickling a function or loading a TorchScript module.
@@ -37,6 +43,45 @@ def serialize_system(system: openmm.System) -> str:
     return _FUNCTION.sub(by_value, openmm.XmlSerializer.serialize(system))
 
 
+def copy_of(system: openmm.System) -> openmm.System:
+    if "openmmtorch" in sys.modules and "TorchForce" in (
+        xml := openmm.XmlSerializer.serialize(system)
+    ):
+        return _with_torch_forces(xml)
+    return copy.deepcopy(system)
+
+
+def _with_torch_forces(xml: str) -> openmm.System:
+    """openmm-torch 1.5 crashes the process when it reads its own XML, so its forces are built here."""
+    root = ElementTree.fromstring(xml)
+    forces = root.find("Forces")
+    own = root.findall("Forces/*[@type='TorchForce']")
+    for force in own:
+        forces.remove(force)  # type: ignore[union-attr]
+    if root.find(".//*[@type='TorchForce']") is not None:
+        raise CommittorError(
+            "a TorchForce cannot be stored within another force: add it to the System"
+        )
+    system = openmm.XmlSerializer.deserialize(ElementTree.tostring(root, "unicode"))
+    if own and (why := torchforce_problem()):  # which also loads the plugin
+        raise CommittorError(f"the System holds a TorchForce, and {why.split('. Install')[0]}")
+    for node in own:
+        from openmmtorch import TorchForce
+
+        module = torch.jit.load(io.BytesIO(bytes.fromhex(node.attrib["encodedFileContents"])))
+        force = TorchForce(module)
+        force.setName(node.get("name", "TorchForce"))
+        force.setForceGroup(int(node.get("forceGroup", 0)))
+        force.setUsesPeriodicBoundaryConditions(node.get("usesPeriodic") == "1")
+        force.setOutputsForces(node.get("outputsForces") == "1")
+        for each in node.iterfind("GlobalParameters/*"):
+            force.addGlobalParameter(each.attrib["name"], float(each.attrib["default"]))
+        for each in node.iterfind("Properties/*"):
+            force.setProperty(each.attrib["name"], each.attrib["value"])
+        system.addForce(force)
+    return system
+
+
 def deserialize_system(xml: str, origin: str, trusted: bool = False) -> openmm.System:
     def element(name: str, attributes: dict[str, str]) -> None:
         if not trusted and any(word in attributes.get("type", "").lower() for word in _CODE):
@@ -55,7 +100,11 @@ def deserialize_system(xml: str, origin: str, trusted: bool = False) -> openmm.S
         element("", {"type": "PythonForce" if "PythonForce" in xml else "TorchForce"})
     try:
         parser.Parse(xml.encode(), True)
-        system = openmm.XmlSerializer.deserialize(xml)
+        system = (
+            _with_torch_forces(xml)
+            if "TorchForce" in xml
+            else openmm.XmlSerializer.deserialize(xml)
+        )
     except (expat.ExpatError, ValueError, openmm.OpenMMException) as error:
         raise CommittorError(f"{origin} is not a serialized OpenMM System: {error}") from error
     if not isinstance(system, openmm.System):

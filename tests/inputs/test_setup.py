@@ -276,9 +276,9 @@ def test_code_that_no_worker_can_import_runs_on_dask(notebook, tmp_path, no_repo
 
 
 class DoubleWell(torch.nn.Module):
-    def forward(self, positions):
+    def forward(self, positions, height):
         s = ((positions[0] - positions[1]).norm() - 0.4) / 0.1
-        return 25 * (s**2 - 1) ** 2
+        return height * (s**2 - 1) ** 2
 
 
 @pytest.mark.torchforce
@@ -289,10 +289,12 @@ def test_a_system_with_a_torch_force_runs_and_needs_trust(tmp_path, no_report):
     for _ in range(2):
         system.addParticle(12)
         topology.addAtom("C", app.element.carbon, topology.addResidue("C", topology.addChain()))
-    system.addForce(TorchForce(torch.jit.script(DoubleWell())))
+    force = TorchForce(torch.jit.script(DoubleWell()))
+    force.addGlobalParameter("height", 25.0)
+    system.addForce(force)
     a, b = ([[0, 0, 0], [r, 0, 0]] for r in (0.3, 0.5))
     short = SHORT | {"system": {"equilibration": "100 steps"}, "training": {"steps": 20}}
     setup = oc.Setup(system, topology, a, b, temperature=300, **short)
-    for _ in range(2):
-        q = oc.run(setup, tmp_path / "run", quiet=True).committor([a, b])
+    for workers in (2, 1):
+        q = oc.run(setup, tmp_path / "run", workers=workers, quiet=True).committor([a, b])
     assert q[0] < 0.1 < 0.9 < q[1] and not oc.load(tmp_path / "run").problem.runnable
