@@ -31,7 +31,7 @@ def effective_sizes(groups: Array, weights: Array, count: int = 0) -> tuple[Arra
 
 
 def pool_walks(
-    cells: Array, walks: Array, weights: Array, trust: float = _RIDGE, one_basin: bool = False
+    cells: Array, walks: Array, weights: Array, trust: float = _RIDGE, bottom: Array | None = None
 ) -> Array:
     """Weights that add to 1, from those of several walks over some numbered cells.
 
@@ -39,8 +39,9 @@ def pool_walks(
     share. The factors that they come with count as much as `trust` frames. Within a cell, each walk
     then counts by its effective number of frames there.
 
-    In `one_basin`, a walk that reached the bottom also counts where it never was. No frame weighs
-    more than its heaviest, so it would have had at least so many frames in a cell of a given weight.
+    Within one basin, `bottom` marks the frames at its floor. A walk that got there also counts where
+    it never was: no frame weighs more than its heaviest, so it would have had at least so many
+    frames in a cell of a given weight. Otherwise a walk that grazed the basin could outweigh it.
     """
     cells, walks, pairs = number_rows(cells), number_rows(walks), number_rows(walks, cells)
     weights = np.maximum(weights / weights.max(), _LIGHTEST)
@@ -55,10 +56,10 @@ def pool_walks(
     fitted = logs + shifts[walk]
     excess = np.maximum(fitted - (np.bincount(cell, sizes * fitted) / in_cell)[cell] - _OUTLIER, 0)
     pooled = weights * (np.exp(shifts[walk] - shifts.max() - excess) * sizes / in_cell[cell])[pairs]
-    if one_basin:
+    if bottom is not None:
         totals, heaviest = np.bincount(cells, pooled), np.zeros(len(shifts))
         np.maximum.at(heaviest, walks, weights * np.exp(shifts - shifts.max())[walks])
-        reached = np.isin(np.arange(len(shifts)), walk[cell == totals.argmax()])
+        reached = np.isin(np.arange(len(shifts)), walks[bottom])
         per_weight = reached / np.maximum(heaviest, _LIGHTEST)
         absent = np.maximum(per_weight.sum() - np.bincount(cell, per_weight[walk]), 0.0)
         pooled = pooled * (in_cell / (in_cell + totals * absent))[cells]

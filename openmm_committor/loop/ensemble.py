@@ -71,7 +71,11 @@ class Ensemble:
         self.weights = np.exp(logs)[basins]
         for inside in (basins == basin for basin in range(landscape.count)):
             self.weights[inside] *= pool_walks(
-                strata[inside], self.walkers[inside], scaled[inside], _TRUST, one_basin=True
+                strata[inside],
+                self.walkers[inside],
+                scaled[inside],
+                _TRUST,
+                landscape.heights[inside] < 1,
             )
 
     def _column(self, name: str) -> Array:

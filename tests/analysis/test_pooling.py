@@ -109,6 +109,14 @@ def test_a_cell_that_one_short_walk_saw_is_diluted_by_those_that_did_not():
         np.r_[np.full(5000, 1 / 5000), np.full(20, 0.05)],
     )
     alone, diluted = (
-        pool_walks(cells, walks, weights, one_basin=b)[cells == 1].sum() for b in (0, 1)
+        pool_walks(cells, walks, weights, bottom=b)[cells == 1].sum() for b in (None, cells == 0)
     )
     assert alone > 0.15 and diluted == pytest.approx(4 / 5020, rel=0.3)
+
+
+def test_a_walk_that_grazed_a_basin_cannot_outweigh_it():
+    """Its weights are far out between the one cell that it shares and the one that it alone saw."""
+    cells, walks = np.repeat([0, 1, 1, 2], [3000, 500, 50, 20]), np.repeat([0, 1], [3500, 70])
+    weights = np.repeat([1.0, 1e-2, 1e-7, 1.0], [3000, 500, 50, 20])
+    assert pool_walks(cells, walks, weights, 5.0)[cells == 2].sum() > 0.9
+    assert pool_walks(cells, walks, weights, 5.0, cells == 0)[cells == 2].sum() < 0.01

@@ -8,8 +8,8 @@ from openmm_committor.analysis import q_of_z
 from openmm_committor.training.refinement import Outcomes, refine
 
 
-def refined(network, truth, frames=4000):
-    rng = np.random.default_rng(0)
+def refined(network, truth, seed=0, frames=4000):
+    rng = np.random.default_rng(seed)
     values, unseen = rng.normal(0, 0.4, (2, frames, 3))
     outcomes = rng.binomial(2, q_of_z(truth(values))) / 2
     data = Outcomes(values, outcomes, np.full(frames, 2.0), np.arange(frames))
@@ -31,10 +31,10 @@ def test_a_wrong_steepness_and_a_missing_descriptor_are_learnt(hidden):
     assert gain > 50 and after < 0.02 < 0.08 < before
 
 
-def test_a_true_committor_gains_nothing():
+def test_a_true_committor_gains_nothing_on_average():
     network = random_network([3, 6, 4, 1], gain=1.5)
-    gain, _, after, _ = refined(network, network)
-    assert gain < 2 and after < 0.015
+    gains, after = np.transpose([refined(network, network, seed)[:3:2] for seed in range(10)])
+    assert gains.mean() < 0 and after.mean() < 0.015
 
 
 def test_the_correction_levels_off_far_from_the_shots():
