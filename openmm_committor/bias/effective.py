@@ -27,6 +27,16 @@ def masses_of(system: openmm.System) -> Array:
     )
 
 
+def homes_in(system: openmm.System) -> Array:
+    """For each atom, the number of the group that OpenMM moves into the periodic box as one."""
+    platform = openmm.Platform.getPlatformByName("Reference")
+    groups = openmm.Context(system, openmm.VerletIntegrator(0.001), platform).getMolecules()
+    homes = np.zeros(system.getNumParticles(), int)
+    for number, atoms in enumerate(groups):
+        homes[list(atoms)] = number
+    return homes
+
+
 class Bias:
     """Samples both states and the transition state between them in one simulation.
 
@@ -95,9 +105,7 @@ class Bias:
 
 def _check_within_molecules(features: Descriptors, system: openmm.System) -> None:
     """OpenMM may put each molecule in any image of the box, and on a GPU it does."""
-    platform = openmm.Platform.getPlatformByName("Reference")
-    molecules = openmm.Context(system, openmm.VerletIntegrator(0.001), platform).getMolecules()
-    home = {atom: number for number, atoms in enumerate(molecules) for atom in atoms}
+    home = homes_in(system)
     points = (points for kind in features.kinds for points in kind.points_of_values())
     for name, used in zip(features.names, points, strict=True):
         if len({home[atom] for point in used for atom in atoms_of(point)}) > 1:

@@ -49,7 +49,7 @@ def state_of(context: openmm.Context, velocities: bool, wrapped: bool) -> openmm
 def force_callback(
     evaluate: Callable[[Any], float], handle: Any, positions: Array, forces: Array
 ) -> Callable[[openmm.State], tuple[float, Array]]:
-    """For a `PythonForce` without a box. Even one more call here adds 0.5% to a small step."""
+    """For a `PythonForce` without a box. It runs at every step, so it makes the fewest calls."""
     copy, private = _copy or _public_vector, bool(_copy)
 
     def callback(state: openmm.State) -> tuple[float, Array]:

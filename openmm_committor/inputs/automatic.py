@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import Array
 from ..descriptors import Distances
 from .builders import Built
-from .equivalence import equivalent_atoms
+from .equivalence import equivalent_atoms, has_twin
 from .particles import like_particles, particle_descriptors
 from .selection import Selector
 
@@ -64,7 +64,7 @@ def choose_descriptors(selector: Selector, built: Built) -> list[dict[str, Any]]
         sorting = {"sorted": True, "group_size": size} if size > 1 else {}
         specs.append({"type": "distances", "pairs": pairs, **sorting})
 
-    single = np.bincount(alike, minlength=len(alike))[alike] == 1
+    single = ~has_twin(alike)
     every = rotatable_torsions(bonds[np.isin(bonds, used).all(axis=1)])
     if torsions := [four for four in every if single[four].all()]:
         a, b = mdtraj.compute_dihedrals(
@@ -100,7 +100,7 @@ def _like_pairs(atoms: list[int], alike: Array, bonds: Array) -> list[Pairs]:
     """All pairs of `atoms`, in the groups that an exchange of equivalent atoms keeps together."""
     graph, many = (
         networkx.Graph(bonds.tolist()),
-        np.bincount(alike, minlength=len(alike))[alike] > 1,
+        has_twin(alike),
     )
     steps = {
         atom: networkx.single_source_shortest_path_length(graph, atom, _ACROSS_A_GROUP)

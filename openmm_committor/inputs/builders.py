@@ -8,12 +8,13 @@ import openmm
 from openmm import app
 
 from ..arrays import Array
+from ..bias.effective import homes_in
 from ..errors import SettingError
 from ..settings.input_files import read_filled, reading
 from ..settings.root import Source
 from ..settings.system import SystemSettings
 from ..settings.units import in_md_units
-from ..simulation.molecules import bonds_of, homes_in, make_whole, whole_by_contact
+from ..simulation.molecules import bonds_of, make_whole, whole_by_contact
 from ..simulation.serialized import copy_of, deserialize_system
 from .barostats import barostats_of, couple
 from .bonding import REACH, Springs, chemical_bonds, radii_of, symbols_of

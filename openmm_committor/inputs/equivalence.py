@@ -58,3 +58,8 @@ def equivalent_atoms(symbols: list[str], bonds: Array, apart: Array) -> Array:
     for group in alike.to_sets():
         lowest[list(group)] = min(group)
     return lowest
+
+
+def has_twin(alike: Array) -> Array:
+    """From `equivalent_atoms`: which atoms have another that can take their place."""
+    return np.bincount(alike)[alike] > 1

@@ -41,8 +41,7 @@ def prepare(source: Source) -> Problem:
     built = build_system(source)
     settings = _with_system(source, built)
     topology, masses = _mdtraj_topology(built), masses_of(built.system)
-    bonds = built.bonds
-    selector = make_selector(topology, masses, bonds, built.boxes, source.files)
+    selector = make_selector(topology, masses, built.bonds, built.boxes, source.files)
     selector.define_points(settings.frames, settings.points)
     objects, named = [], {}
     if isinstance(source, ScriptedSource):
@@ -95,7 +94,7 @@ def prepare(source: Source) -> Problem:
         zlib.compress(xml.encode()),
         topology_to_json(topology),
         masses,
-        bonds,
+        built.bonds,
         built.positions,
         built.boxes,
         np.array(sorted(stored)),

@@ -117,7 +117,7 @@ class Ensemble:
     @cached_property
     def intermediates(self) -> Array:
         """The basins of neither state that hold much of the weight, or of the walkers' time."""
-        basins, least = self.landscape.of_frames, (self.shares @ self.weights).min()
+        basins, least = self.landscape.of_frames, self.state_weights.min()
         heavy = np.bincount(basins, self.weights) > 0.05 * least
         return np.flatnonzero(
             (self.owners == NEITHER) & (heavy | (np.bincount(basins) > 0.05 * len(basins)))
@@ -129,6 +129,15 @@ class Ensemble:
         places = self.owners.copy()
         places[self.intermediates] = 2 + np.arange(len(self.intermediates))
         return places
+
+    @cached_property
+    def frame_places(self) -> Array:
+        return self.places[self.landscape.of_frames]
+
+    @cached_property
+    def state_weights(self) -> Array:
+        """Of A and of B."""
+        return self.shares @ self.weights
 
     @cached_property
     def depths(self) -> Array:
@@ -287,7 +296,7 @@ class Ensemble:
         numbers, weights = np.flatnonzero(kept), self.weights / chance
         rough = self.landscape.rough_z(self.weights, self.walkers)
         if committors is not None:
-            known = logit(committors)[self.places[self.landscape.of_frames]] / STEEPNESS
+            known = logit(committors)[self.frame_places] / STEEPNESS
             rough = np.where(self.depths > 0, known, rough)
         step = max(1, 4_000_000 // len(data.descriptors.atoms))
         for part in np.split(numbers, np.arange(step, len(numbers), step)):

@@ -8,8 +8,9 @@ from ..inputs.problem import Problem
 from ..model import Committor, Network
 from ..storage.files import read_arrays
 from ..storage.folder import RunFolder, Stage
+from ..training import Dataset
 from .ensemble import Ensemble
-from .labelling import Labeller
+from .labelling import LABELS, Labeller
 from .slow import axis_of
 from .walks import read_walks
 
@@ -34,6 +35,11 @@ class Evidence:
     def read_model(self, path: Path) -> Committor:
         # Only the weights are read here. The descriptors have been through the check for code.
         return Committor(self.problem.descriptors, Network.from_arrays(read_arrays(path)[1]))
+
+    def dataset(self, ensemble: Ensemble) -> Dataset:
+        """With the labelled frames of the unbiased runs, and those of `ensemble`."""
+        atoms = self.problem.descriptors.atoms
+        return self.labeller.dataset(more=[ensemble.labelled(s, LABELS, atoms) for s in (0, 1)])
 
     def ensemble(self, iterations: range, network: Network, slow: Sequence[str]) -> Ensemble | None:
         """The frames of these iterations, if there are any. `slow` names the slow motions."""

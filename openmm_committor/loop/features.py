@@ -10,7 +10,7 @@ from ..arrays import Array
 from ..descriptors import Descriptors, Sorted, Torsions
 from ..descriptors.base import Kind
 from ..inputs.automatic import rotatable_torsions
-from ..inputs.equivalence import equivalent_atoms
+from ..inputs.equivalence import equivalent_atoms, has_twin
 from ..inputs.problem import Problem
 from ..simulation.molecules import label_molecules
 
@@ -120,7 +120,7 @@ def _twins(problem: Problem) -> set[int]:
     own = np.isin(molecules[bonds[:, 0]], molecules[problem.descriptors.atoms])
     symbols = [atom.element.symbol for atom in problem.topology.atoms]
     alike = equivalent_atoms(symbols, bonds[own], np.zeros(0, int))
-    return set(np.flatnonzero(np.bincount(alike)[alike] > 1).tolist())
+    return set(np.flatnonzero(has_twin(alike)).tolist())
 
 
 def _set_by_torsions(inputs: Descriptors, bonds: Array) -> Array:

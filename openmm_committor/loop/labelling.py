@@ -205,7 +205,7 @@ class Labeller:
 
     def describe(self) -> list[str]:
         """What each state is, in words."""
-        features, lines = self.features, []
+        features, lines, displaced = self.features, [], self.displaced()
         reduced = self.problem.settings.system.reduced
         for state, bounds in zip("AB", self.states.bounds, strict=True):
             parts = []
@@ -223,9 +223,7 @@ class Labeller:
             what = (
                 "; ".join(parts) or "frames that resemble its unbiased run across many descriptors"
             )
-            moved = " Its structure relaxed into this from far outside." * (
-                state in self.displaced()
-            )
+            moved = " Its structure relaxed into this from far outside." * (state in displaced)
             lines.append(f"State {state}: {what}.{moved}")
         return lines
 

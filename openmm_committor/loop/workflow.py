@@ -19,7 +19,7 @@ from ..training import Fit, train
 from ..training.trainer import STRONGEST
 from .ensemble import Ensemble
 from .evidence import Evidence
-from .labelling import LABELS, Labeller, LeftState
+from .labelling import Labeller, LeftState
 from .plan import Plan
 from .record import Record
 from .schedule import ENOUGH_TO_TRAIN, judge
@@ -144,10 +144,9 @@ class Workflow:
             assert start is not None and options.max_frames is not None
             first = max(1, iteration + 1 - (options.history or iteration))
             ensemble = self._ensemble(range(first, iteration + 1), start, self._slow_motions)
-            more, atoms = [None, None], self.problem.descriptors.atoms
-            if self.settings.sampling.carry_over:
-                more = [ensemble.labelled(state, LABELS, atoms) for state in (0, 1)]  # type: ignore[misc]
-            data = ensemble.fill(labeller.dataset(more=more), options.max_frames, seed, start)
+            carry_over = self.settings.sampling.carry_over
+            data = self.evidence.dataset(ensemble) if carry_over else labeller.dataset()
+            data = ensemble.fill(data, options.max_frames, seed, start)
             # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
             # model would put a cliff in that gap, and its bias would keep all later walkers out.
             classified = iteration == 1 and self.problem.initial_network is None

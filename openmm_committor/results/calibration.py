@@ -10,7 +10,6 @@ from ..analysis.rates import ShootingTest, compare_with_shots
 from ..analysis.weights import draw
 from ..arrays import Array
 from ..errors import CommittorError
-from ..loop.labelling import LABELS
 from ..model import Committor, Network, q_of_z
 from ..storage.shots import UNDECIDED, Pair
 from ..training.refinement import Outcomes, refine
@@ -103,10 +102,7 @@ def _anchors(run: Run, committors: Array, shots: float) -> list[tuple[Array, ...
     """
     ensemble, own = run.ensemble, run.problem.descriptors
     rows: list[tuple[Array, ...]] = []
-    places, populations = (
-        ensemble.places[ensemble.landscape.of_frames],
-        ensemble.shares @ ensemble.weights,
-    )
+    places, populations = ensemble.frame_places, ensemble.state_weights
     for place, q in enumerate(committors):
         inside, worth = (places == place) & ensemble.landscape.settled, _ANCHOR_SHARE * shots
         if place < 2:
@@ -122,7 +118,7 @@ def _anchors(run: Run, committors: Array, shots: float) -> list[tuple[Array, ...
 
 def _leak(run: Run, network: Network, states: list[tuple[Array, ...]]) -> float:
     """The most that q within one state adds to the weight of the other, as a share of it."""
-    populations = run.ensemble.shares @ run.ensemble.weights
+    populations = run.ensemble.state_weights
     wrong = [np.abs(q_of_z(network(values)) - q).mean() for values, q, *_ in states]
     return float(np.max(wrong * populations / populations[::-1]))
 
@@ -132,13 +128,9 @@ def _starting_networks(run: Run, committors: Array) -> list[Network]:
     ensemble, start = run.variational_ensemble, run.variational_model.network
     if np.abs(committors - committors_of(run, None)).max() < _OFF_PLATEAU:
         return [start]
-    settings, labeller = run.problem.settings, run.evidence.labeller
-    more = [ensemble.labelled(state, LABELS, run.problem.descriptors.atoms) for state in (0, 1)]
-    how = settings.training.max_frames or 0, settings.seed, start, committors
-    return [
-        start,
-        with_plateaus(ensemble.fill(labeller.dataset(more=more), *how), start, settings.seed),
-    ]
+    most, seed = run.problem.settings.training.max_frames or 0, run.problem.settings.seed
+    data = ensemble.fill(run.evidence.dataset(ensemble), most, seed, start, committors)
+    return [start, with_plateaus(data, start, seed)]
 
 
 def refined_model(shooter: Shooter, committors: Array, targets: Targets | None) -> Committor | None:
@@ -157,11 +149,12 @@ def refined_model(shooter: Shooter, committors: Array, targets: Targets | None) 
         run.variational_model.network,
     )
     best, most, plain = None, 0.0, data.misfit(before(data.values))[data.groups >= 0].sum()
+    most_leak = max(_MOST_LEAK, 2 * _leak(run, before, rows[:2]))
     for start in _starting_networks(run, committors):
         after, misfit = refine(start, data, shooter.survey.lookout.scale)
         tested = targets.misfit(before) - targets.misfit(after) if targets else 0.0
         log.debug("Refining gains %.1f on the folds and %.1f on the test", plain - misfit, tested)
-        sound = _leak(run, after, rows[:2]) < max(_MOST_LEAK, 2 * _leak(run, before, rows[:2]))
+        sound = _leak(run, after, rows[:2]) < most_leak
         if sound and tested > -_CHANCE and (gain := plain - misfit + tested) > most:
             best, most = Committor(run.problem.descriptors, after), gain
     return best

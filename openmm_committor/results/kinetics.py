@@ -27,6 +27,7 @@ class Kinetics:
 
     def __init__(self, shooter: Shooter, pairs: Sequence[Pair]) -> None:
         self._shooter, self._ensemble = shooter, shooter.run.variational_ensemble
+        self._places = self._ensemble.frame_places
         if not pairs:
             raise CommittorError("no shots were fired. `openmm-committor analyze` fires them")
         self.pairs = [pair for pair in pairs if UNDECIDED not in pair.ends]
@@ -44,10 +45,6 @@ class Kinetics:
         )
         if np.count_nonzero(self.network.weights) < _FEWEST_REACTIVE or not self.network.total:
             raise CommittorError("too few shots were reactive. Fire more with --shots")
-
-    @cached_property
-    def _places(self) -> Array:
-        return self._ensemble.places[self._ensemble.landscape.of_frames]
 
     def sides(self, network: FluxNetwork) -> Array:
         """The chance that each frame was last in B."""
@@ -169,9 +166,8 @@ def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, 
                 f"The overdamped estimate does not apply at this friction: "
                 f"it is {ratio:.1f} times the corrected one."
             )
-    populations = ensemble.shares @ ensemble.weights
     in_between = (np.abs(ensemble.q - 0.5) < 0.4) * (ensemble.depths == 0)
-    if ensemble.weights @ in_between > 0.2 * populations.min():
+    if ensemble.weights @ in_between > 0.2 * ensemble.state_weights.min():
         notes.append(
             "The barrier is low, so ΔF and the rates depend on where the states are taken to end."
         )

@@ -78,7 +78,7 @@ class Survey:
         landscape, features = ensemble.landscape, labeller.features.all
         basins, grid = landscape.of_frames, landscape.grid
         bottoms, away = np.full(grid.size + 1, NEITHER), ~np.isin(basins, landscape.homes)
-        bottoms[grid.cells] = np.where(landscape.settled & away, ensemble.places[basins], NEITHER)
+        bottoms[grid.cells] = np.where(landscape.settled & away, ensemble.frame_places, NEITHER)
         chart = grid.chart([axis.column for axis in ensemble.axes])
         blind = Lookout(
             features, labeller.states, chart, bottoms, network, labeller.dataset().scale

@@ -39,16 +39,6 @@ def molecules_of(system: openmm.System) -> Array:
     return label_molecules(bonds_of(system), system.getNumParticles())
 
 
-def homes_in(system: openmm.System) -> Array:
-    """For each atom, the number of the group that OpenMM moves into the periodic box as one."""
-    platform = openmm.Platform.getPlatformByName("Reference")
-    groups = openmm.Context(system, openmm.VerletIntegrator(0.001), platform).getMolecules()
-    homes = np.zeros(system.getNumParticles(), int)
-    for number, atoms in enumerate(groups):
-        homes[list(atoms)] = number
-    return homes
-
-
 @kernel
 def _mend(positions: Array, boxes: Array, links: Array) -> None:
     for f in range(len(positions)):
