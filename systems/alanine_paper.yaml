@@ -20,6 +20,7 @@ sampling:
   unbiased_interval: 0.4 ps
   time: 10 ns
   max_time: 10 ns
+  friction: 20 /ps
   carry_over: false
   frame_interval: 1 ps
 training:

@@ -14,6 +14,7 @@ sampling:
   unbiased_interval: 200 steps
   time: 5000000 steps
   max_time: 5000000 steps
+  friction: 10
   carry_over: false
   frame_interval: 500 steps
 training:

@@ -109,7 +109,7 @@ class Descriptors:
 
     def values(self, positions: Array, boxes: ArrayLike | None = None) -> Array:
         """The values, from the positions of `self.atoms` alone."""
-        every_box = self._boxes(boxes, len(positions))
+        every_box = self._boxes(boxes, self._count(positions))
         result = np.empty((len(positions), len(self)))
         step = max(1, _POINTS_AT_ONCE // (len(self.atoms) + len(self)))
         for start in range(0, len(positions), step):
@@ -123,7 +123,7 @@ class Descriptors:
 
     def derivatives(self, positions: Array, boxes: ArrayLike | None = None) -> Derivatives:
         """Values and sparse derivatives of a few frames of `self.atoms`."""
-        x, box = np.array(positions, float, order="C"), self._boxes(boxes, len(positions))
+        x, box = np.array(positions, float, order="C"), self._boxes(boxes, self._count(positions))
         if self.compilable:
             return Derivatives(*evaluate_frames(*self._compiled, x, box, True))
         points = self._module.place(torch.from_numpy(x), torch.from_numpy(box)).requires_grad_()
@@ -141,6 +141,15 @@ class Descriptors:
         starts = np.searchsorted(table[order, 0], np.arange(len(x) + 1))
         ends = np.ascontiguousarray(table[order, 1:], np.uint32)
         return Derivatives(values.detach().numpy(), starts, ends, np.concatenate(vectors)[order])
+
+    def _count(self, positions: Array) -> int:
+        """The number of frames. The compiled kernels would write out of bounds on another shape."""
+        if (shape := np.shape(positions))[1:] != (len(self.atoms), 3):
+            raise CommittorError(
+                f"these descriptors read the positions of their own {len(self.atoms)} atoms, as "
+                f"(frames, atoms, 3), but the shape is {shape}. For a whole system, call them"
+            )
+        return shape[0]
 
     def _boxes(self, boxes: ArrayLike | None, frames: int) -> Array:
         if boxes is None and self.index.periodic:

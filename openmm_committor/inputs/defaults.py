@@ -32,6 +32,8 @@ _DELTA_F_ERROR = (0.07, 0.12, 0.3)  # kT
 _FURTHER_VARIABLES = 3
 _LEAST_BARRIER = 6.0  # kT
 _PACE = 200
+# Relaxation times between two kernels, which remove their heat. More friction only slows a walker.
+_DAMPING_IN_A_PACE = 3
 _SHARE_EVERY = (25, 25, 250)  # paces; a GPU waits at each exchange
 _CORE_FRACTION = 0.8
 _MOST_ITERATIONS = 30
@@ -85,7 +87,8 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
         return lookup(settings, key)
 
     default("system.timestep", step)
-    default("system.friction", 10.0 if system.reduced else 1.0 if periodic else 5.0)
+    friction = default("system.friction", 10.0 if system.reduced else 1.0 if periodic else 5.0)
+    default("sampling.friction", min(friction, _DAMPING_IN_A_PACE / (_PACE * step)))
     default("system.minimize", not system.reduced)
     sampling, goal = settings.sampling, settings.convergence
     time = default("sampling.time", min(_FIRST_STEPS * step, sampling.max_time or np.inf))

@@ -187,8 +187,10 @@ class Problem:
         if opes:
             opes["periods"] = [0.0 if isinstance(v, str) else v.kinds[0].period for v in variables]
             opes["sigma"] = sigma or opes["sigma"]
+        plain = self.plain_job(hardware)
         return replace(
-            self.plain_job(hardware),
+            plain,
+            friction=self.settings.sampling.friction or plain.friction,
             committor=committor,
             kolmogorov=Kolmogorov(
                 damping * (v_k.strength or 0.0),

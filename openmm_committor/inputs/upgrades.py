@@ -34,6 +34,7 @@ def upgraded(stored: dict[str, Any], given: dict[str, Any]) -> tuple[Settings, d
         settings = with_value(settings, "bias.opes.min_barrier", opes.barrier)
         own = as_in_paper or opes.sigma or opes.variables != ("z",)
         settings = with_value(settings, "bias.opes.further", 0 if own else 3)
+    settings = with_value(settings, "sampling.friction", settings.system.friction)
     settings = with_value(settings, "sampling.carry_over", not as_in_paper)
     settings = with_value(settings, "sampling.max_unbiased_time", settings.sampling.unbiased_time)
     return with_value(settings, "format", FORMAT), given

@@ -100,7 +100,7 @@ def _anchors(run: Run, committors: Array, shots: float) -> list[tuple[Array, ...
 
     A state's are worth so much that its q cannot add much to the other state's weight.
     """
-    ensemble, own = run.ensemble, run.problem.descriptors
+    ensemble, own = run.variational_ensemble, run.problem.descriptors
     rows: list[tuple[Array, ...]] = []
     places, populations = ensemble.frame_places, ensemble.state_weights
     for place, q in enumerate(committors):
@@ -118,7 +118,7 @@ def _anchors(run: Run, committors: Array, shots: float) -> list[tuple[Array, ...
 
 def _leak(run: Run, network: Network, states: list[tuple[Array, ...]]) -> float:
     """The most that q within one state adds to the weight of the other, as a share of it."""
-    populations = run.ensemble.state_weights
+    populations = run.variational_ensemble.state_weights
     wrong = [np.abs(q_of_z(network(values)) - q).mean() for values, q, *_ in states]
     return float(np.max(wrong * populations / populations[::-1]))
 

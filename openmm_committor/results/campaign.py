@@ -43,7 +43,7 @@ class Campaign:
         self._trouble = ""  # why shots that were asked for could not be fired
 
     def fire(self) -> None:
-        if self.run.problem.runnable and self.run.ensemble.crossed:
+        if self.run.problem.runnable and self.run.variational_ensemble.crossed:
             try:
                 with threadpool_limits(1):
                     self._fire()
@@ -79,7 +79,7 @@ class Campaign:
     @cached_property
     def _kinetics(self) -> Kinetics | str:
         pairs = self._opposed
-        if not self.run.ensemble.crossed:
+        if not self.run.variational_ensemble.crossed:
             return "no walker has made a round trip"
         return (not pairs and self._trouble) or attempt(lambda: Kinetics(self.shooter, pairs))
 
@@ -151,7 +151,7 @@ class Campaign:
 
     def _why_untested(self) -> str:
         last = self.run.summary["iterations"][-1]
-        if not self.run.ensemble.crossed or self._trouble:
+        if not self.run.variational_ensemble.crossed or self._trouble:
             return ""  # the note on the rates says why
         if self.shooter.small:
             return "`openmm-committor analyze` tests it."

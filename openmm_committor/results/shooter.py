@@ -62,12 +62,14 @@ class Shooter:
     @cached_property
     def survey(self) -> Survey:
         run = self.run
-        return Survey.of(run.ensemble, run.evidence.labeller, run.variational_model.network)
+        return Survey.of(
+            run.variational_ensemble, run.evidence.labeller, run.variational_model.network
+        )
 
     @cached_property
     def _about(self) -> dict[str, float]:
         """What stored shots must agree in, to have been drawn from this ensemble."""
-        ensemble = self.run.ensemble
+        ensemble = self.run.variational_ensemble
         return {
             "frames": len(ensemble.z),
             "intermediates": len(ensemble.intermediates),
@@ -87,13 +89,18 @@ class Shooter:
 
     @cached_property
     def _passage(self) -> float:
-        """The usual steps from one state to the other under the bias, less any wait on the way."""
-        ensemble, settings = self.run.ensemble, self.run.problem.settings
+        """The usual steps from one state to the other under the bias, less any wait on the way.
+
+        Shots may have more friction than the walks had, and are then slower by as much at worst.
+        """
+        ensemble, settings = self.run.variational_ensemble, self.run.problem.settings
         moving = np.cumsum(~np.isin(ensemble.landscape.of_frames, ensemble.intermediates))
         inside = np.flatnonzero(ensemble.labels != NEITHER)
         crossed = (np.diff(ensemble.labels[inside]) != 0) & (np.diff(ensemble.walkers[inside]) == 0)
         frames = np.median(np.diff(moving[inside])[crossed]) if crossed.any() else 1
-        return float(frames * settings.steps(settings.sampling.frame_interval))
+        real, walked = settings.system.friction, settings.sampling.friction
+        slower = max(1.0, real / walked) if real and walked else 1.0
+        return float(slower * frames * settings.steps(settings.sampling.frame_interval))
 
     @property
     def steps_for_a_pair(self) -> float:
@@ -102,12 +109,12 @@ class Shooter:
 
     @cached_property
     def _whole(self) -> WholeFrames:
-        return WholeFrames(self.run.ensemble, self.run.problem)
+        return WholeFrames(self.run.variational_ensemble, self.run.problem)
 
     def _frames(self, aims: Sequence[Aim]) -> Array:
         opposed, survey = aims[0].opposed, self.survey
         density = survey.density if opposed else survey.at_barrier
-        weights = self.run.ensemble.weights * density * self._whole.boosts
+        weights = self.run.variational_ensemble.weights * density * self._whole.boosts
         if not weights.any():
             raise CommittorError("no frame with all its atoms lies in the transition state")
         numbers = np.array([aim.number for aim in aims])
@@ -116,8 +123,8 @@ class Shooter:
     @cached_property
     def _stride(self) -> int:
         run, model = self.run, self.run.variational_model
-        chosen = draw_in_turn(run.ensemble.weights * self.survey.density, np.arange(50))
-        frames = run.ensemble.frames(chosen, model.descriptors.atoms)
+        chosen = draw_in_turn(run.variational_ensemble.weights * self.survey.density, np.arange(50))
+        frames = run.variational_ensemble.frames(chosen, model.descriptors.atoms)
         mobility = mobility_of(model.descriptors, run.problem.masses)
         squares = squared_gradient(model, mobility, frames.positions, frames.boxes)
         z_per_step = np.sqrt(run.problem.kt * squares.mean()) * run.problem.settings.system.step

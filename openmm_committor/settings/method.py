@@ -16,6 +16,7 @@ from .fields import (
     Number,
     OneOrMany,
     Positive,
+    Rate,
     Section,
     Whole,
     fault,
@@ -72,6 +73,7 @@ class SamplingSettings(Section):
     max_time: Duration | None = None
     frame_interval: Duration | None = None
     checkpoint_interval: Duration | None = None
+    friction: Annotated[Rate, Positive] | None = None
     carry_over: bool | None = None
     discard: Annotated[Number, Field(ge=0, le=0.9)] = 0.1
     store_atoms: Group = ("all",)

@@ -396,3 +396,10 @@ def test_the_shortlist_misses_no_water(seed, box, spread):
     descriptors = Descriptors([Coordination(range(4), range(4, 304), R0, CUTOFF)], range(304))
     compiled, every_pair = both_forms(descriptors, x, BOXES[box])
     np.testing.assert_allclose(compiled, every_pair, atol=1e-10)
+
+
+@pytest.mark.parametrize("method", ["values", "derivatives"])
+@pytest.mark.parametrize("shape", [(4, 5, 3), (4, 1, 3), (4, 2, 2), (2, 3)])
+def test_positions_of_other_atoms_than_their_own_are_refused(method, shape):
+    with pytest.raises(CommittorError, match="their own 2 atoms"):
+        getattr(Descriptors([Distances([(1, 4)])]), method)(np.zeros(shape))

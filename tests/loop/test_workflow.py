@@ -341,3 +341,18 @@ def test_a_solvated_loop_stores_only_the_atoms_asked_for(tmp_path):
     np.testing.assert_allclose(
         result.z(shifted, frames.boxes), result.z(frames.positions, frames.boxes), atol=1e-8
     )
+
+
+def test_only_the_biased_walks_take_the_friction_of_sampling(tmp_path):
+    free, viscous = (
+        run(tmp_path, merged(TINY, sampling=given), name)
+        for name, given in (("free", {}), ("viscous", {"friction": 30}))
+    )
+    assert free.problem.settings.system.friction > free.problem.settings.sampling.friction
+
+    def steps(of, iteration):
+        x = Frames.load(of.path / f"iteration_{iteration:02}" / "A0.h5").positions[:, 0, 0]
+        return np.abs(np.diff(x))
+
+    np.testing.assert_array_equal(steps(free, 0), steps(viscous, 0))
+    assert steps(free, 2).mean() > 1.3 * steps(viscous, 2).mean()
