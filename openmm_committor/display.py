@@ -19,7 +19,7 @@ from .storage.files import FORMAT
 log = logging.getLogger("openmm_committor")
 
 _SECONDS_BETWEEN_LINES = 30
-ROUGH_Q = 0.1  # the RMS error beyond which a committor is only a guide
+_ROUGH_Q = 0.1  # the RMS error beyond which a committor is only a guide
 _TIME_UNITS = ("ps", "ns", "µs", "ms", "s")
 
 
@@ -135,24 +135,22 @@ def _shooting_lines(summary: dict[str, Any]) -> list[str]:
         main = (r for r in summary["routes"] if r["share"]["value"] > 0.02)
         routes = (f"{' → '.join(r['through'])} ({percent(r['share'])})" for r in main)
         lines.append(f"Routes: {'; '.join(routes)}.")
-    if shooting and shooting["q_error"] is None:
-        lines.append(f"q has not been tested against shots. {shooting['note']}".strip())
-    elif shooting:
-        error, most = shooting["q_error"], shooting["q_error_at_most"]
-        judgement = (
-            " It is only a rough guide."
-            if error > ROUGH_Q
-            else " More shots would tell better."
-            if most > 1.5 * ROUGH_Q
-            else ""
-        )
-        found = f"is off by {error:.2f}" if error >= 0.005 else "shows no error"
-        lines.append(
-            f"{'The refined ' if shooting['refined'] else ''}q {found} at the barrier "
-            f"({most:.2f} at most), on {shooting['test_shots']} shots that it did not see."
-            + judgement
-        )
-    return lines
+    return [*lines, judge_q(shooting)] if shooting else lines
+
+
+def judge_q(shooting: Mapping[str, Any]) -> str:
+    """How good the committor is, from the `shooting` of a summary."""
+    error, most = shooting["q_error"], shooting["q_error_at_most"]
+    if error is None:
+        return f"q has not been tested against shots. {shooting['note']}".strip()
+    found = f"is off by {error:.2f}" if error >= 0.005 else "shows no error"
+    measured = (
+        f"{'The refined ' if shooting['refined'] else ''}q {found} at the barrier "
+        f"({most:.2f} at most), on {shooting['test_shots']} shots that it did not see."
+    )
+    if error > _ROUGH_Q:
+        return f"{measured} It is only a rough guide."
+    return f"{measured} More shots would tell better." if most > 1.5 * _ROUGH_Q else measured
 
 
 class _Printer(logging.Handler):

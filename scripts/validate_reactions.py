@@ -9,10 +9,12 @@ import numpy as np
 import openmm
 from common import finished_run, minutes, parser
 from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
 
 import openmm_committor
 from openmm_committor import Mechanism
 from openmm_committor.display import plus_minus
+from openmm_committor.results.traits import strains
 from openmm_committor.simulation.engine import Engine
 from openmm_committor.simulation.platforms import Hardware
 
@@ -26,6 +28,12 @@ def difference(positions):
         np.linalg.norm(positions[:, o] - positions[:, PROTON], axis=1) for o in (O1, O3)
     )
     return first - second
+
+
+def plain_engine(problem):
+    engine = Engine(problem.plain_job(Hardware("Reference", "compiled")))
+    threadpool_limits(1)  # on a busy computer, the threads of tblite make it 20 times slower
+    return engine
 
 
 class Difference:
@@ -47,11 +55,7 @@ class Difference:
 def opes_on_the_difference(problem, steps, path):
     """The difference and its bias, less the first tenth."""
     if not path.exists():
-        engine, bias, rows = (
-            Engine(problem.plain_job(Hardware("Reference", "compiled"))),
-            Difference(problem),
-            [],
-        )
+        engine, bias, rows = plain_engine(problem), Difference(problem), []
         engine.system.addForce(bias.force)
         engine.reset(1)
         engine.place(problem.positions[0], None)
@@ -78,7 +82,7 @@ def barrier(values, weights):
 
 def symmetric_structure(problem):
     """The lowest structure that is its own mirror image."""
-    engine = Engine(problem.plain_job(Hardware("Reference", "compiled")))
+    engine = plain_engine(problem)
     engine.reset(1)
     x = problem.positions[0] - problem.positions[0].mean(axis=0)
     for _ in range(1500):
@@ -116,6 +120,8 @@ def malonaldehyde(arguments):
         "  z responds to",
         ", ".join(f"{mechanism.names[i]} {mechanism.sensitivity[i]:.0%}" for i in order),
     )
+    for a, top, _ in strains(run):
+        print(f"  {a.name} goes from {a.centre:.3f} to {top.centre:.3f} {a.unit} and back")
     figure = Figure(figsize=(14, 4))
     for axes, values in zip(figure.subplots(2), (ours, theirs), strict=True):
         axes.plot(values, ",")

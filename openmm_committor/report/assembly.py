@@ -18,6 +18,7 @@ from ..results.reader import Run
 from ..results.shooter import Shooter
 from ..storage.files import write_json
 from . import figures
+from .basins import add_strains
 from .kinetics import add_rates, add_routes, add_test
 from .page import Section, write_report
 from .sections import Contents
@@ -76,6 +77,7 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
         fill(
             "Mechanism",
             lambda current: contents.drivers(current, rank_descriptors(run, request.sets)),
+            lambda current: add_strains(current, run),
         )
         fill(
             "Rates and shooting",

@@ -1,20 +1,26 @@
-"""The section on basins: their table, and the diagram of the barriers between them."""
+"""The basins in the report: their table, the barriers between them, and what those strain."""
 
 import numpy as np
 
 from ..analysis.free_energy import Estimate
 from ..display import plus_minus
-from ..results.basins import Basin, Basins, Trait
+from ..results.basins import Basin, Basins
+from ..results.reader import Run
+from ..results.traits import Trait, strains
 from . import figures
 from .page import Panel, Section
 from .units import Units, shown_unit
 
 
-def describe_trait(trait: Trait) -> str:
+def _describe_value(trait: Trait) -> str:
     factor, unit = shown_unit(trait.unit)
     if unit == "°":
-        return f"{trait.name} = {factor * trait.centre:.0f} ± {factor * trait.spread:.0f}°"
-    return f"{trait.name} = {plus_minus({'value': trait.centre, 'error': trait.spread}, unit)}"
+        return f"{factor * trait.centre:.0f} ± {factor * trait.spread:.0f}°"
+    return plus_minus({"value": trait.centre, "error": trait.spread}, unit)
+
+
+def describe_trait(trait: Trait) -> str:
+    return f"{trait.name} = {_describe_value(trait)}"
 
 
 def describe_energy(basin: Basin, units: Units) -> str:
@@ -95,4 +101,19 @@ def _barriers(found: Basins, own_unit: str, units: Units) -> Panel:
         (["from", "to", f"forward ({own_unit})", f"back ({own_unit})", "frame"], rows),
         figures.level_diagram(levels, tops, f"F ({units.energy})"),
         (["barrier", f"forward ({units.energy})", f"back ({units.energy})"], shown),
+    )
+
+
+def add_strains(section: Section, run: Run) -> None:
+    if not (found := strains(run)):
+        return
+    header = ["descriptor", "A", "transition state", "B"]
+    rows = [(each[0].name, *(t.centre for t in each), each[0].unit) for each in found]
+    shown = [(each[0].name, *map(_describe_value, each)) for each in found]
+    caption = (
+        "What must move out and back: at the barrier these lie beyond their range in both states. "
+        "Each has its median and spread."
+    )
+    section.panels.append(
+        Panel("strains", caption, ([*header, "unit"], rows), shown=(header, shown))
     )

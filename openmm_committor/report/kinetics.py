@@ -3,10 +3,8 @@
 from dataclasses import replace
 from itertools import pairwise
 
-import numpy as np
-
 from ..analysis.rates import ShootingTest
-from ..display import ROUGH_Q, mean_time, per_second, percent, plus_minus
+from ..display import judge_q, mean_time, per_second, percent, plus_minus
 from ..errors import CommittorError
 from ..results.campaign import Campaign
 from ..results.kinetics import Kinetics, as_entry
@@ -41,19 +39,18 @@ def add_rates(section: Section, run: Run) -> None:
 
 
 def add_test(section: Section, run: Run, test: ShootingTest) -> None:
-    excess = np.sqrt(max(test.rms**2 - test.noise**2, 0))
-    rough = "is only a rough guide. The free energies and the rates do not depend on it"
+    shooting = run.summary["shooting"]
     section.notes.append(
         f"Predicted and observed q differ by {test.rms:.3f} RMS, where the finite number of shots "
-        f"alone would give {test.noise:.3f}. The committor {rough if excess > ROUGH_Q else 'passes'}."
+        f"alone would give {test.noise:.3f}. The free energies and the rates hold however good q is."
     )
-    shooting = run.summary.get("shooting", {})
-    if shooting.get("refined") and shooting["q_error"] is not None:
-        section.notes.append(
-            f"It was refined on the shots for the rates. Less the noise, its error on these others "
-            f"was {shooting['variational_q_error']:.2f} before and is {shooting['q_error']:.2f} now; "
-            f"they cannot rule out {shooting['q_error_at_most']:.2f}. K is that of the model before."
-        )
+    if shooting["q_error"] is not None:
+        section.notes.append(judge_q(shooting))
+        if shooting["refined"]:
+            section.notes.append(
+                f"Before it was refined on the shots for the rates, it was off by "
+                f"{shooting['variational_q_error']:.2f}. K is that of the model before."
+            )
     caption = "Unbiased shots from transition-state frames, with binomial error bars."
     table = list(test._fields[:5]), list(zip(*test[:5], strict=True))
     section.panels.append(Panel("shooting", caption, table, figures.shooting(test)))

@@ -13,11 +13,11 @@ from ..arrays import Array
 from ..descriptors import Descriptors
 from ..display import iteration_rows
 from ..errors import CommittorError
-from ..results.basins import short_name
 from ..results.campaign import Campaign
 from ..results.mechanism import Mechanism
 from ..results.ranking import Ranked
 from ..results.reader import Run
+from ..results.traits import short_name
 from . import figures
 from .basins import add_basins
 from .molecule import basin_views, channel_view, path_view, real_path_views, scene

@@ -6,29 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from ..analysis.free_energy import Estimate
-from ..analysis.weights import draw
 from ..arrays import Array
 from ..errors import CommittorError
 from ..loop.states import NEITHER, Cloud, offsets
 from ..model import q_of_z
 from .kinetics import Kinetics
 from .reader import Run
+from .traits import Trait, survey
 
-_SAMPLES = 300
 _MOST_TRAITS = 3
 _CLEAR = 2.0  # a gap between two basins, over the sum of their spreads
 _DETOUR = 5.0  # kT. A pass that lies so far above another way round carries under 1% of the flux.
-
-
-@dataclass(frozen=True)
-class Trait:
-    """Where a basin lies in one column of the run's features."""
-
-    column: int
-    name: str
-    centre: float
-    spread: float
-    unit: str
 
 
 @dataclass(frozen=True)
@@ -52,11 +40,6 @@ class Pass:
     @property
     def name(self) -> str:
         return "–".join(end.name for end in self.ends)
-
-
-def short_name(feature: str) -> str:
-    """`φ of ALA2` needs no list of its atoms."""
-    return feature.partition(", torsion(")[0]
 
 
 class Basins:
@@ -125,16 +108,6 @@ class Basins:
         value, error = ensemble.log_ratio(ensemble.shares[0], inside)
         return Estimate(ensemble.kt * value, ensemble.kt * error)
 
-    def _survey(self, weights: Array) -> tuple[Cloud, int]:
-        """Where some frames lie in the features, and the frame that is nearest to their middle."""
-        every, periods = self._features.all, self._features.periods
-        drawn = draw(weights, _SAMPLES, self._run.problem.settings.seed)
-        frames = self._ensemble.frames(drawn, every.atoms)
-        values = every.values(frames.positions, frames.boxes)
-        cloud = Cloud.of(values, periods)
-        away = np.abs(offsets(values, cloud.centre, periods)) / cloud.deviation
-        return cloud, int(drawn[away.sum(axis=1).argmin()])
-
     def _traits(self, own: Cloud, others: list[Cloud]) -> tuple[Trait, ...]:
         """The feature that best parts a basin from each other one, and then any that is clear.
 
@@ -149,20 +122,12 @@ class Basins:
             ranked = pool[np.argsort(-scores[pool])].tolist()
             best.append(ranked[0])
             clear += [column for column in ranked if scores[column] > _CLEAR]
-        return tuple(
-            Trait(
-                c,
-                short_name(features.names[c]),
-                float(offsets(own.centre[c], 0.0, features.periods[c])),
-                float(own.spread[c]),
-                "" if self._run.problem.settings.system.reduced else features.all.units[c],
-            )
-            for c in sorted(list(dict.fromkeys(best + clear))[:_MOST_TRAITS])
-        )
+        chosen = sorted(list(dict.fromkeys(best + clear))[:_MOST_TRAITS])
+        return tuple(Trait.of(self._run, own, column) for column in chosen)
 
     @cached_property
     def basins(self) -> list[Basin]:
-        surveys = [self._survey(self._bottom(number)) for number in self._numbers]
+        surveys = [survey(self._run, self._bottom(number)) for number in self._numbers]
         return [
             Basin(
                 name,
@@ -196,7 +161,7 @@ class Basins:
                     ensemble.kt * (levels[i, j] - energy[of_cells == n].min()) for n in (i, j)
                 )
                 on_top = (energy == levels[i, j])[grid.cells]
-                found.append(Pass(ends, (up, down), self._survey(1.0 * on_top)[1]))
+                found.append(Pass(ends, (up, down), survey(self._run, 1.0 * on_top)[1]))
         return found
 
 

@@ -91,3 +91,11 @@ def test_without_a_round_trip_basins_have_no_free_energy_and_no_barriers():
     add_basins(section := Section(""), found, "kT", Units("kT"))
     (table,) = section.panels
     assert table.shown[1][1][:2] == ("B", "not known") and "barriers" in section.notes[0]
+
+
+def test_what_moves_out_and_back_is_named_and_what_goes_straight_is_not(well_run):
+    """The path dips from y = 0.3 to 0 and rises again, while x goes from -1 to 1."""
+    lines = (well_run.path / "report" / "strains.csv").read_text("utf-8-sig").splitlines()
+    ((name, *values, _),) = (line.split(",") for line in lines[1:])
+    assert name == "y"
+    np.testing.assert_allclose(np.array(values, float), [0.3, 0, 0.3], atol=0.07)

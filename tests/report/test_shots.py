@@ -24,7 +24,8 @@ def test_a_run_tests_q_for_a_third_more_steps_and_says_so(alanine_run):
     shooting, steps = summary["shooting"], sum(r["steps"] for r in summary["iterations"])
     assert 0.25 * steps < shooting["steps"] <= steps / 3
     assert shooting["q_error"] < shooting["q_error_at_most"] and shooting["test_shots"] > 100
-    assert f"({shooting['q_error_at_most']:.2f} at most)" in "".join(verdict_lines(summary))
+    assert f"({shooting['q_error_at_most']:.2f} at most)" in (said := verdict_lines(summary)[-1])
+    assert (alanine_run.path / "report.html").read_text("utf-8").count(said) == 2
     assert (alanine_run.model is not alanine_run.variational_model) == shooting["refined"]
     frames = alanine_run.ensemble.frames(numbers := np.arange(0, 3000, 100))
     np.testing.assert_allclose(alanine_run.z(frames.positions), alanine_run.values("z")[numbers])
