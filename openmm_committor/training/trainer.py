@@ -139,7 +139,9 @@ def train(
             if start is None:
                 objective = partial(loss.classifier, decay=_CLASSIFIER_DECAY)
                 now = _measured(loss, _lbfgs(objective, theta, settings.first_steps or 200, tick))
-            collapsed = start and now.fitted.effective_size < _COLLAPSED
+            # An eased model has rested on many frames. One new heavy frame does not undo that.
+            proven = regularization is not None and regularization < STRONGEST
+            collapsed = start and not proven and now.fitted.effective_size < _COLLAPSED
             if not only_classify and not collapsed:
                 miss = loss.miss(now.theta)
                 held = miss is not None and miss < 2 * _LEEWAY

@@ -140,6 +140,18 @@ def test_a_collapsed_start_is_given_up(exact):
     assert exact.k < exact.k_of(fit.committor) < 1.5 * exact.k
 
 
+def test_one_heavy_frame_does_not_discard_a_model_that_rested_on_many(exact, caplog):
+    fit = train(data := well_dataset(exact), settings := TrainingSettings(steps=30))
+    line = np.column_stack([np.linspace(-1, 1, 401), np.full(401, 2.5), np.zeros(401)])[:, None]
+    stray = line[[np.abs(fit.committor.z(line)).argmin()]]
+    data.add(stray, np.array([fit.k]), held_out=np.array([False]))
+    assert measure_k(fit.committor.network, data).effective_size < 2
+    again = train(data, settings, fit.committor.network, regularization=fit.regularization)
+    assert "afresh" not in caplog.text and again.effective_size > 100
+    train(data, settings, fit.committor.network)
+    assert "afresh" in caplog.text
+
+
 def test_adam_lowers_k_and_keeps_the_states_apart(exact):
     settings = TrainingSettings(
         optimizer="adam", steps=600, learning_rate=0.01, alpha=1, hidden=(8,)
