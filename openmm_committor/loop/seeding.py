@@ -28,9 +28,12 @@ log = logging.getLogger(__name__)
 # Where z is flatter than this share of |∇z|² at the barrier, V_K stops pushing. Left to itself it
 # would drive walkers out of the bottoms of the basins, which is where the weight lies.
 _FLOOR = 0.3
-# A kernel's first width, in thermal spreads. The second is for three variables or more, where fine
-# kernels would number thousands.
-_WIDTH, _Z_WIDTH = (1.2, 3.0), (2.0, 3.0)
+# A kernel's first width, in thermal spreads. With three variables or more, fine kernels would number
+# thousands, so all are coarse while the walkers explore. Once they cross, the switches resolve the
+# basins and z need not: its kernels then span the wiggles of a young committor.
+_WIDTH = {"few": 1.2, "exploring": 3.0, "crossing": 1.8}
+_Z_WIDTH = {"few": 2.0, "exploring": 3.0}
+_BROAD_IN_Z = 1.2
 _NARROWEST = (0.6, 0.45)  # of that width, in a seeded OPES: finer kernels only slow each step
 _STEPS_IN_A_WIDTH = 10  # at a thermal speed. Finer kernels heat the system
 _Z_SPREADS = (0.125, 0.25)
@@ -93,13 +96,14 @@ def opening(
         return plan, {}
     if plan.further:
         log.info("OPES drives %s", "; ".join([*opes.variables, *plan.further]))
+    crossing = records[-1]["transitions"] >= 2
     if settings.sampling.carry_over or plan.further:
         given = problem.opes_arguments(None)["sigma"] or []
-        plan = replace(plan, sigma=(*given, *_widths(job, labeller, seed)[len(given) :]))
+        widths = _widths(job, labeller, seed, crossing)
+        plan = replace(plan, sigma=(*given, *widths[len(given) :]))
     if not (seed and settings.sampling.carry_over):
         return plan, Opes(**job_for(plan).opes).state()
-    made = records[-1]["transitions"]
-    if made >= 2 and np.isfinite(needed := seed.barrier(job_for(plan))):
+    if crossing and np.isfinite(needed := seed.barrier(job_for(plan))):
         # More would only open the way to ground that has no part in the transition.
         needed = min(needed, (plan.barrier or 0) * BARRIER_GROWTH)
         needed = max(needed, _FOR_SLOW_MOTIONS * problem.kt * bool(set(slow) & set(plan.further)))
@@ -110,21 +114,26 @@ def opening(
     return plan, seed.opes(job_for(plan)).state()
 
 
-def _widths(job: Job, labeller: Labeller, seed: "_Seed | None") -> tuple[float, ...]:
+def _widths(
+    job: Job, labeller: Labeller, seed: "_Seed | None", crossing: bool
+) -> tuple[float, ...]:
     """For each variable of OPES, a width that resolves the narrowest basin.
 
     A wider kernel would overfill the sides of that basin, and fence it off.
     """
     assert job.committor is not None
-    found, many = [], len(job.variables) > 2
+    found = []
+    case = "few" if len(job.variables) < 3 else "crossing" if crossing else "exploring"
     for number, variable in enumerate(job.variables):
         if isinstance(variable, Descriptors):
             within = seed.spreads(number, variable.kinds[0].period) if seed else []
             resolved = _STEPS_IN_A_WIDTH * job.timestep * labeller.speed_of(variable)
-            found.append(max(_WIDTH[many] * min([labeller.spread_of(variable), *within]), resolved))
+            found.append(max(_WIDTH[case] * min([labeller.spread_of(variable), *within]), resolved))
+        elif case == "crossing":
+            found.append(_BROAD_IN_Z)
         else:
             spread = min(np.std(job.committor.network(labeller.values(state))) for state in "AB")
-            found.append(_Z_WIDTH[many] * float(np.clip(spread, *_Z_SPREADS)))
+            found.append(_Z_WIDTH[case] * float(np.clip(spread, *_Z_SPREADS)))
     return tuple(found)
 
 
