@@ -140,7 +140,7 @@ def train(
                 objective = partial(loss.classifier, decay=_CLASSIFIER_DECAY)
                 now = _measured(loss, _lbfgs(objective, theta, settings.first_steps or 200, tick))
             # An eased model has rested on many frames. One new heavy frame does not undo that.
-            proven = regularization is not None and regularization < STRONGEST
+            proven = not settings.regularization and (regularization or STRONGEST) < STRONGEST
             collapsed = start and not proven and now.fitted.effective_size < _COLLAPSED
             if not only_classify and not collapsed:
                 miss = loss.miss(now.theta)
