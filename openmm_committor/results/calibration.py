@@ -25,7 +25,7 @@ _ANCHORS = 50  # frames from the bottom of each basin
 _ANCHOR_SHARE = 0.05  # of the shots, that those of a basin are worth at least
 _FIRMNESS, _MOST_LEAK = 30.0, 0.15
 _OFF_PLATEAU = 0.05  # in q
-_CHANCE = 2.0  # a loss of log-likelihood in the test that luck explains
+_CHANCE = 2.0  # a loss of log-likelihood in any test that luck explains
 
 
 class QError(NamedTuple):
@@ -62,8 +62,11 @@ class Targets:
         means = np.array([each.mean() for each in self._outcomes])
         self._data = Outcomes(np.array(values, float), means, self.shots, np.arange(len(means)))
 
-    def misfit(self, network: Network) -> float:
-        return float(self._data.misfit(network(self._data.values)).sum())
+    def gain(self, before: Network, after: Network) -> float:
+        """In log-likelihood. A loss that neither the shots nor the choice of frames explains is -∞."""
+        old, new = (self._data.misfit(network(self._data.values)) for network in (before, after))
+        total, luck = float((old - new).sum()), 2 * np.std(old - new) * np.sqrt(len(old))
+        return total if total > -max(_CHANCE, luck) else -np.inf
 
     def test(self, network: Network) -> ShootingTest:
         predicted = q_of_z(network(self._data.values))
@@ -152,10 +155,10 @@ def refined_model(shooter: Shooter, committors: Array, targets: Targets | None) 
     most_leak = max(_MOST_LEAK, 2 * _leak(run, before, rows[:2]))
     for start in _starting_networks(run, committors):
         after, misfit = refine(start, data, shooter.survey.lookout.scale)
-        tested = targets.misfit(before) - targets.misfit(after) if targets else 0.0
+        tested = targets.gain(before, after) if targets else 0.0
         log.debug("Refining gains %.1f on the folds and %.1f on the test", plain - misfit, tested)
         sound = _leak(run, after, rows[:2]) < most_leak
-        if sound and tested > -_CHANCE and (gain := plain - misfit + tested) > most:
+        if sound and (gain := plain - misfit + tested) > most:
             best, most = Committor(run.problem.descriptors, after), gain
     return best
 

@@ -61,6 +61,22 @@ def test_the_error_of_q_leaves_out_the_noise_of_the_shots(offset):
     )
 
 
+def test_a_test_refuses_a_refinement_only_for_a_loss_that_its_frames_agree_on():
+    def gain(reached_b):
+        z = np.zeros((1, 1))
+        pairs = [
+            Pair(Aim(False, number, repeat), 0, (int(repeat < count),) * 2, 0, 0, z)
+            for number, count in enumerate(reached_b)
+            for repeat in range(10)
+        ]
+        even, leaning = (oc.Network([([[1.0]], [bias])]) for bias in (0.0, 0.3))
+        return Targets(pairs, np.array([0.0, 1.0])).gain(even, leaning)
+
+    assert gain([7] * 8) > 0
+    assert gain([5] * 8) == -np.inf
+    assert -np.inf < gain([1, 9] * 4) < -10
+
+
 class Killed(Executor):
     def __init__(self, batches):
         self.left = batches
