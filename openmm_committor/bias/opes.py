@@ -281,12 +281,12 @@ def _decay(x: float) -> float:
 def _density(
     table: Array, periods: Array, log_epsilon: float, s: Array, d: int, first: int, slopes: Array
 ) -> float:
-    """The sum of the kernels. Writes its slopes along three variables, from `first` on."""
+    """The sum of the kernels. Writes its slopes along four variables, from `first` on."""
     epsilon = math.exp(log_epsilon)
-    density = a = b = c = 0.0
+    density = a = b = c = e = 0.0
     for row in range(int(table[0, 0])):
         k = np.uint64(row + 1)  # a signed index is checked for counting from the end
-        u = on_a = on_b = on_c = 0.0
+        u = on_a = on_b = on_c = on_e = 0.0
         for i in range(d):
             inverse = table[k, d + i]
             x = _offset(s[i], table[k, i], periods[i]) * inverse
@@ -294,12 +294,13 @@ def _density(
             on_a = x * inverse if i == first else on_a
             on_b = x * inverse if i == first + 1 else on_b
             on_c = x * inverse if i == first + 2 else on_c
+            on_e = x * inverse if i == first + 3 else on_e
         height = table[k, 2 * d] * (u < -log_epsilon)
         peak = height * _decay(u)
         density += peak - height * epsilon
-        a, b, c = a - peak * on_a, b - peak * on_b, c - peak * on_c
-    for i in range(min(3, d - first)):
-        slopes[first + i] = (a, b, c)[i]
+        a, b, c, e = a - peak * on_a, b - peak * on_b, c - peak * on_c, e - peak * on_e
+    for i in range(min(4, d - first)):
+        slopes[first + i] = (a, b, c, e)[i]
     return density
 
 
@@ -314,8 +315,10 @@ def opes_term(table: Array, periods: Array, log_epsilon: float, s: Array, slopes
         density = _density(table, periods, log_epsilon, s, 2, 0, slopes)
     elif d == 3:
         density = _density(table, periods, log_epsilon, s, 3, 0, slopes)
+    elif d == 4:
+        density = _density(table, periods, log_epsilon, s, 4, 0, slopes)
     else:
-        for first in range(0, d, 3):
+        for first in range(0, d, 4):
             density = _density(table, periods, log_epsilon, s, d, first, slopes)
     density *= table[0, 1]
     if density <= 1e-290:
@@ -352,6 +355,8 @@ def _overlap_of(table: Array, k: int, periods: Array, log_epsilon: float) -> flo
         total = _mutual(table, k, periods, epsilon, 2)
     elif d == 3:
         total = _mutual(table, k, periods, epsilon, 3)
+    elif d == 4:
+        total = _mutual(table, k, periods, epsilon, 4)
     else:
         total = _mutual(table, k, periods, epsilon, d)
     return total - table[k, 2 * d] * (1.0 - epsilon)

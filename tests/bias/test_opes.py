@@ -79,7 +79,7 @@ def test_a_barrier_below_kt_is_refused():
         Opes(2.0, 2.5)
 
 
-@pytest.mark.parametrize("d", [1, 2, 3, 5])
+@pytest.mark.parametrize("d", [1, 2, 3, 4, 5])
 def test_the_bias_is_the_log_of_a_sum_of_gaussians_in_any_dimension(d):
     rng, periods = np.random.default_rng(d), np.where(np.arange(d) % 2, 2.0, 0.0)
     opes = Opes(12.0, 1.0, pace=1, sigma=[0.1 * d] * d, periods=periods)
