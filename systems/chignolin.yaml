@@ -56,7 +56,7 @@ sampling:
   time: 250 ns
   max_time: 250 ns
   frame_interval: 5 ps
-  store_atoms: protein   # shots, and so rates, need `all`: 14 GB an iteration
+  store_atoms: protein   # `all` would take 14 GB an iteration
 training:
   hidden: [64, 32]
   history: 1
