@@ -6,6 +6,7 @@ from brute_force import count, pieces
 from common import finished_run, parser, reference_data
 from trials import TRIALS
 
+from openmm_committor import analyze
 from openmm_committor.display import percent, plus_minus
 
 # Heavier hydrogens halve the brute force, which takes an hour even so.
@@ -50,10 +51,11 @@ def lasting_intermediate(arguments):
 
 def ci2(arguments):
     reference = np.load(reference_data("trials") / "ci2" / "brute_force.npz")
-    for name in ("ci2", "ci2_regions"):
+    for name in ("ci2_regions", "ci2"):
         trial = TRIALS[name]()
         for seed in arguments.seeds[: trial.seeds]:
             run = finished_run(arguments, name, seed, trial.overrides, system=trial.system)
+            analyze(run)
             outcomes = reference["unfolded_first"]
             q, before = (m(reference["positions"]) for m in (run.model, run.variational_model))
             fifths = np.minimum(5 * q, 4).astype(int)
