@@ -24,6 +24,7 @@ from .walks import Walk
 _TRUST = 5.0
 # An OPES that starts empty changes so fast during about this many transitions that they are skewed.
 _UNSETTLED = 10
+_SHUNNED_FOR = 10  # transitions
 _Z_STEP, _HEIGHT_STEP = 0.5, 2.0  # of the strata in which walks are pooled; the second is in kT
 
 
@@ -153,6 +154,22 @@ class Ensemble:
         )
         main = (parts > 0.03 * parts.sum(axis=1, keepdims=True)).any(axis=0)
         return np.union1d(np.flatnonzero(main), self.intermediates)
+
+    @cached_property
+    def weights_to_fill(self) -> Array:
+        """`weights`, but a basin that the walkers have ceased to reach outweighs neither state.
+
+        A bias that fills a basin too little draws walkers in, and is corrected. One that fills it
+        too much keeps them out, so that the error would stay for good.
+        """
+        basins, settled = self.landscape.of_frames, self.landscape.settled
+        iterations, made = np.array([(walk.iteration, walk.transitions) for walk in self.walks]).T
+        reached = np.zeros(self.landscape.count, int)
+        np.maximum.at(reached, basins[settled], iterations[self.walkers[settled]])
+        shunned = (iterations > reached[:, None]) @ made >= _SHUNNED_FOR
+        totals, most = np.bincount(basins, self.weights), self.state_weights.min()
+        lowered = np.divide(most, totals, out=np.ones(len(totals)), where=shunned & (totals > most))
+        return self.weights * lowered[basins]
 
     @cached_property
     def _without(self) -> tuple[Array, Array]:

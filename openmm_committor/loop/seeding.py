@@ -179,7 +179,7 @@ class _Seed:
         """Under the new V_K alone."""
         assert job.kolmogorov is not None
         v_k = job.kolmogorov.energy(self._ensemble.z, self._squares)
-        return self._ensemble.weights * np.exp((v_k.min() - v_k) / self._ensemble.kt)
+        return self._ensemble.weights_to_fill * np.exp((v_k.min() - v_k) / self._ensemble.kt)
 
     def barrier(self, job: Job) -> float:
         """What V_K leaves for OPES to fill between A and B. It is infinite until they are joined."""

@@ -99,3 +99,16 @@ def test_what_moves_out_and_back_is_named_and_what_goes_straight_is_not(well_run
     ((name, *values, _),) = (line.split(",") for line in lines[1:])
     assert name == "y"
     np.testing.assert_allclose(np.array(values, float), [0.3, 0, 0.3], atol=0.07)
+
+
+@pytest.mark.parametrize(("reach", "share"), [(2.3, np.exp(5)), (1.3, 1.0)])
+def test_a_heavy_basin_that_walkers_no_longer_reach_is_filled_like_the_lighter_state(reach, share):
+    rng, walks = np.random.default_rng(0), []
+    for iteration, end in enumerate((2.3, reach), 1):
+        sweep = np.r_[np.linspace(-1.3, end, 300), np.linspace(end, -1.3, 300)]
+        walks.append(walk(np.tile(sweep, 12), lambda x: three_wells(x) - 6 * (x > 1.5), rng))
+        walks[-1].iteration = iteration
+    ensemble = Ensemble(walks, [Axis(0, 1.0)], 1.0)
+    x, weights = np.concatenate([w.coordinates[:, 0] for w in walks]), ensemble.weights_to_fill
+    assert weights[x > 1.5].sum() / weights[abs(x - 1) < 0.5].sum() == pytest.approx(share, 0.1)
+    np.testing.assert_array_equal(weights[x < 1.3], ensemble.weights[x < 1.3])
