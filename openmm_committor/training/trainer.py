@@ -29,6 +29,7 @@ STRONGEST = 1e-2  # the regularisation is η/K, which makes it the same number f
 _WEAKEST = 3e-6
 _EASING = 4.0
 _STAGES, _STEPS = 4, 60
+_SHAKE = 0.4  # of the weights of a new network
 _ALPHA_OVER_K = 1e4
 _CLASSIFIER_DECAY = 1e-3
 # How firmly z is shaped in the basins, beside a K of 1. It must keep up with the weight decay.
@@ -145,7 +146,10 @@ def train(
             if not only_classify and not collapsed:
                 miss = loss.miss(now.theta)
                 held = miss is not None and miss < 2 * _LEEWAY
-                now, alpha, chosen = _search(
+                ample = regularization == _WEAKEST and now.fitted.effective_size > len(theta)
+                ample = ample and not (keep_smooth or settings.regularization)
+                shaken = _shaken(loss, now, settings, held, seed, tick) if ample else None
+                now, alpha, chosen = shaken or _search(
                     loss, now, settings, regularization, keep_smooth, held, tick
                 )
                 enough = now.fitted.effective_size > _ENOUGH_FOR_PLATEAUS
@@ -256,6 +260,29 @@ def with_plateaus(data: Dataset, start: Network, seed: int) -> Network:
             loss, now, TrainingSettings(), _FOR_PLATEAUS, seed, lambda _: None, 0
         )
     return data.raw(Network(unflatten(found.theta, start.sizes)))
+
+
+def _shaken(
+    loss: Loss,
+    start: _Measured,
+    settings: TrainingSettings,
+    held: bool,
+    seed: int,
+    tick: Callable[[float], None],
+) -> tuple[_Measured, float, float] | None:
+    """One long descent from shaken weights, if held-out frames prefer where it ends.
+
+    With more effective frames than weights, the optimiser limits K and the data do not. The early,
+    strong decay has made the units alike, which is a saddle that short stages do not leave.
+    """
+    k = max(start.held_out.k, start.fitted.k)
+    strengths = _strengths(start.fitted, k, _WEAKEST, settings)
+    strengths = strengths._replace(hold=_HOLD * held, leeway=_LEEWAY)
+    theta = start.theta + _SHAKE * flatten(random_network(list(loss.sizes), seed))
+    objective, steps = partial(loss.variational, strengths=strengths), settings.steps or _STEPS
+    end = _measured(loss, _lbfgs(objective, theta, _STAGES * steps, tick))
+    old, new = (m.held_out.k + strengths.alpha * m.held_out.boundary for m in (start, end))
+    return (end, strengths.alpha, _WEAKEST) if new < old else None
 
 
 def _search(

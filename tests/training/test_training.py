@@ -111,11 +111,11 @@ def exact():
     return well_solution()
 
 
-def well_dataset(exact, gap=0.0):
+def well_dataset(exact, gap=0.0, most=5000):
     """Points spread evenly over the surface, but for a gap at the barrier."""
     rng = np.random.default_rng(0)
     points, weights = exact.points.reshape(-1, 2), exact.weights.ravel()
-    keep = rng.permutation(np.flatnonzero((weights > 1e-10) & (np.abs(points[:, 0]) >= gap)))[:5000]
+    keep = rng.permutation(np.flatnonzero((weights > 1e-10) & (np.abs(points[:, 0]) >= gap)))[:most]
     a, b = ([side, 0.3] + 0.04 * rng.normal(size=(200, 2)) for side in (-1, 1))
     data = Dataset(PLANE, [1.0], a, b)
     data.add(np.pad(points[keep], [(0, 0), (0, 1)])[:, None], weights[keep])
@@ -132,6 +132,13 @@ def test_lbfgs_finds_the_exact_committor(exact):
 def test_a_gap_in_the_data_does_not_make_the_committor_collapse(exact):
     fit = train(well_dataset(exact, gap=0.25))
     assert exact.k_of(fit.committor) < 5 * exact.k
+
+
+def test_ample_frames_free_a_network_whose_units_have_become_alike(exact):
+    alike = Network([([[0.8, 0.0]] * 8, [0.0] * 8), ([[0.6] * 8], [0.0])])
+    fit = train(well_dataset(exact, most=None), start=alike, regularization=trainer._WEAKEST)
+    assert np.ptp(fit.committor.network.layers[0][0], axis=0).min() > 0.05
+    assert exact.k_of(fit.committor) == pytest.approx(exact.k, rel=0.01)
 
 
 def test_a_collapsed_start_is_given_up(exact):
