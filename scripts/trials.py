@@ -97,11 +97,12 @@ def within(values, interval):
 
 
 def judged_transitions(run, trial, picture):
-    """Passages by the judges, over whole walks. Draws them, one walk after another."""
+    """Passages by the judges, over the whole walks of finished iterations. Draws them in a row."""
     variables = [run.variable(judge) for judge in trial.judges]
     figure, count, at = Figure(figsize=(14, 2 * len(variables) + 0.5), layout="tight"), 0, 0
     rows = figure.subplots(len(variables), squeeze=False)[:, 0]
-    for walk in run.ensemble.walks:
+    finished = len(run.summary["iterations"])
+    for walk in (walk for walk in run.ensemble.walks if walk.iteration < finished):
         frames = walk.stage.read(walk.name)
         values = np.column_stack([v(frames.positions, frames.boxes)[:, i] for v, i in variables])
         in_a, in_b = (within(values, interval).all(axis=1) for interval in (trial.a, trial.b))
