@@ -73,6 +73,10 @@ class _Measured(NamedTuple):
     fitted: Measurement
     held_out: Measurement
 
+    def score(self, alpha: float) -> float:
+        """K + α·L_b on the held-out frames, by which networks are compared."""
+        return self.held_out.k + alpha * self.held_out.boundary
+
 
 def _measured(loss: Loss, theta: Array) -> _Measured:
     data = loss.data
@@ -156,7 +160,7 @@ def train(
                 if miss is not None and enough and not held and not keep_smooth:
                     gentle = min(chosen, settings.regularization or _FOR_PLATEAUS)
                     new = _onto_plateaus(loss, now, settings, gentle, seed, tick)
-                    old_k, new_k = (m.held_out.k + alpha * m.held_out.boundary for m in (now, new))
+                    old_k, new_k = now.score(alpha), new.score(alpha)
                     log.debug("On the plateaus, held-out K is %.3f times as large", new_k / old_k)
                     if new_k < _PLATEAU_CREDIT * old_k:
                         now, chosen = new, gentle
@@ -221,6 +225,18 @@ def _strengths(
     return Strengths(unit, alpha, decay, 1.0, tension, shaping / 2, (-a, b), _GUIDANCE * decay)
 
 
+def _strengths_of_stage(
+    start: _Measured,
+    decay: float,
+    settings: TrainingSettings,
+    held: bool,
+    keep_smooth: bool = False,
+) -> Strengths:
+    k = max(start.held_out.k, start.fitted.k)
+    strengths = _strengths(start.fitted, k, decay, settings, keep_smooth)
+    return strengths._replace(hold=_HOLD * held, leeway=_LEEWAY)
+
+
 def _onto_plateaus(
     loss: Loss,
     now: _Measured,
@@ -275,14 +291,12 @@ def _shaken(
     With more effective frames than weights, the optimiser limits K and the data do not. The early,
     strong decay has made the units alike, which is a saddle that short stages do not leave.
     """
-    k = max(start.held_out.k, start.fitted.k)
-    strengths = _strengths(start.fitted, k, _WEAKEST, settings)
-    strengths = strengths._replace(hold=_HOLD * held, leeway=_LEEWAY)
+    strengths = _strengths_of_stage(start, _WEAKEST, settings, held)
     theta = start.theta + _SHAKE * flatten(random_network(list(loss.sizes), seed))
     objective, steps = partial(loss.variational, strengths=strengths), settings.steps or _STEPS
     end = _measured(loss, _lbfgs(objective, theta, _STAGES * steps, tick))
-    old, new = (m.held_out.k + strengths.alpha * m.held_out.boundary for m in (start, end))
-    return (end, strengths.alpha, _WEAKEST) if new < old else None
+    alpha = strengths.alpha
+    return (end, alpha, _WEAKEST) if end.score(alpha) < start.score(alpha) else None
 
 
 def _search(
@@ -308,20 +322,19 @@ def _search(
     )
     stages = 2 if keep_smooth else stages
     best: tuple[_Measured, float, float] | None = None
-    (theta, fitted, now), drift = start, 0.0
+    reached, drift = start, 0.0
     for stage in range(stages):
-        strengths = _strengths(fitted, max(now.k, fitted.k), decay, settings, keep_smooth)
-        strengths = strengths._replace(hold=_HOLD * held, leeway=_LEEWAY)
+        last, theta = reached, reached.theta
+        strengths = _strengths_of_stage(last, decay, settings, held, keep_smooth)
         objective, alpha = partial(loss.variational, strengths=strengths), strengths.alpha
         theta = _lbfgs(objective, theta, steps, lambda f, done=stage: tick((done + f) / stages))  # type: ignore[misc]
         reached = _measured(loss, theta)
-        last, now, fitted = now, reached.held_out, reached.fitted
-        gain = 1 - (now.k + alpha * now.boundary) / (last.k + alpha * last.boundary)
+        fitted, gain = reached.fitted, 1 - reached.score(alpha) / last.score(alpha)
         log.debug(
             "regularization %.1e: K %.4g fitted, %.4g held out, %.0f effective frames, gain %.4f, |θ|² %.0f",
             decay,
             fitted.k,
-            now.k,
+            reached.held_out.k,
             fitted.effective_size,
             gain,
             theta @ theta,
