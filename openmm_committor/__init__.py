@@ -22,8 +22,8 @@ _HOMES = {
     "analyze": "report.assembly",
     "load": "results.reader",
     "rank_descriptors": "results.ranking",
-    "rates": "results.kinetics",
-    "shooting_test": "results.calibration",
+    "rates": "kinetics.rates",
+    "shooting_test": "kinetics.calibration",
     "molecules_of": "simulation.molecules",
     "run": "launch",
 }

@@ -18,22 +18,22 @@ from .inputs.prepare import named_files, prepare
 from .inputs.problem import Problem
 from .inputs.scripted import ScriptedSource, Setup
 from .inputs.trial import with_fastest_carrier
+from .kinetics.shooter import Shooter
 from .loop.amendments import adopt, rebuilt
-from .loop.plan import Plan
+from .loop.sampler import Sampler
 from .loop.schedule import judge
 from .loop.summary import write_summary
-from .loop.team import Team
 from .loop.workflow import Workflow
 from .machine import limit_openmm
 from .report.assembly import Request, make_report
 from .results.notebook import NotebookDisplay, in_notebook
 from .results.reader import Run
-from .results.shooter import Shooter
 from .settings.root import Source, load_source, located
 from .simulation.executors import make_executor
 from .simulation.platforms import choose_hardware
 from .storage.files import write_text
 from .storage.folder import RunFolder, Stage
+from .storage.plan import Plan
 
 log = logging.getLogger(__name__)
 
@@ -118,8 +118,8 @@ def launch(
                         "It has converged already. To extend it, raise convergence.min_iterations"
                     )
                 with _stop_on_signals() as stop:
-                    team = Team(problem, folder, hardware, executor, display, stop)
-                    Workflow(problem, folder, team, display).run()
+                    sampler = Sampler(problem, folder, hardware, executor, display, stop)
+                    Workflow(problem, folder, sampler, display).run()
                 result, report = Run(folder, problem), folder.path / "report.html"
                 if "shot_pairs" not in result.summary["rates"] or not report.exists():
                     make_report(

@@ -6,11 +6,11 @@ from contextlib import closing
 
 from ..display import Display, verdict_lines
 from ..errors import CommittorError
+from ..kinetics.shooter import Shooter
 from ..report.assembly import Request, make_report
 from ..report.units import Units
 from ..results.ranking import read_sets
 from ..results.reader import load
-from ..results.shooter import Shooter
 from ..settings.hardware import PlatformSettings
 from ..settings.root import parse_section
 from ..simulation.executors import make_executor

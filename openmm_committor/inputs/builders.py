@@ -16,9 +16,9 @@ from ..settings.system import SystemSettings
 from ..settings.units import in_md_units
 from ..simulation.molecules import bonds_of, make_whole, whole_by_contact
 from ..simulation.serialized import copy_of, deserialize_system
-from .barostats import barostats_of, couple
-from .bonding import REACH, Springs, chemical_bonds, radii_of, symbols_of
-from .interactions import (
+from .building.barostats import barostats_of, couple
+from .building.bonding import REACH, Springs, chemical_bonds, radii_of, symbols_of
+from .building.interactions import (
     PERIODIC,
     apply_nonbonded,
     check_hydrogens,
@@ -27,18 +27,23 @@ from .interactions import (
     refuse_drude,
     with_method,
 )
-from .inventory import log_inventory
-from .matching import in_order_of
-from .parameters import read_parameters
-from .periodicity import is_periodic, settle_boxes, with_boxes
-from .reactions import loose_atoms, safe_step, with_lasting_bonds
+from .building.periodicity import is_periodic, settle_boxes, with_boxes
+from .building.solvation import choose_water, solvate
+from .building.surface import read_potential, surface_energy, surface_system
+from .checks.inventory import log_inventory
+from .checks.matching import in_order_of
+from .checks.reactions import loose_atoms, safe_step, with_lasting_bonds
+from .checks.soundness import (
+    check_bond_lengths,
+    check_energies,
+    check_ion_charges,
+    check_same_chemistry,
+)
+from .checks.stereo import like_labels
+from .readers.parameters import read_parameters
+from .readers.structures import MAX_MEGABYTES, Structure, read_structure
+from .readers.user_code import call_builder
 from .scripted import ScriptedSource
-from .solvation import choose_water, solvate
-from .soundness import check_bond_lengths, check_energies, check_ion_charges, check_same_chemistry
-from .stereo import like_labels
-from .structures import MAX_MEGABYTES, Structure, read_structure
-from .surface import read_potential, surface_energy, surface_system
-from .user_code import call_builder
 
 log = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from ..settings.root import Settings
 from ..settings.system import SystemSettings
 from ..simulation.platforms import SMALL_SYSTEM
 from ..training.trainer import default_hidden
-from .surface import surface_energy
+from .building.surface import surface_energy
 
 log = logging.getLogger(__name__)
 

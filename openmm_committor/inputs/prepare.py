@@ -20,16 +20,16 @@ from ..settings.input_files import reading
 from ..settings.root import Settings, Source, parse_section, validate
 from ..simulation.serialized import holds_code, serialize_system
 from ..storage.topology import topology_to_json
-from .automatic import choose_descriptors
 from .builders import Built, build_system
+from .building.probing import code_energies
 from .defaults import fill_defaults, surface_timescale, with_value
 from .pretrained import import_network
-from .probing import code_energies
 from .problem import Problem, make_selector
-from .regions import check_regions
 from .scripted import ScriptedSource
-from .selection import Selector
-from .virtual_sites import on_real_atoms
+from .variables.automatic import choose_descriptors
+from .variables.regions import check_regions
+from .variables.selection import Selector
+from .variables.virtual_sites import on_real_atoms
 
 log = logging.getLogger(__name__)
 

@@ -25,10 +25,10 @@ from ..simulation.molecules import label_molecules
 from ..simulation.platforms import Hardware
 from ..storage.files import as_array, read_arrays, write_arrays
 from ..storage.topology import topology_from_json
-from .regions import Region, read_region
-from .selection import Selector
 from .upgrades import upgraded
-from .walls import find_variable, funnel_walls, in_units_of, make_walls
+from .variables.regions import Region, read_region
+from .variables.selection import Selector
+from .variables.walls import find_variable, funnel_walls, in_units_of, make_walls
 
 _ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms", "code_energies", "reach")
 _POINTS = TypeAdapter(dict[str, Center | FramePoint])
@@ -95,7 +95,11 @@ class Problem:
     def skeleton(self) -> Array:
         """The bonds that both states have, whether or not a spring holds them."""
         listed = [(a.index, b.index) for a, b in self.topology.bonds]
-        return self.bonds if self.reach is None else np.array([*self.bonds, *listed]).reshape(-1, 2)
+        return (
+            self.bonds
+            if self.reach is None
+            else np.array([*self.bonds, *listed], int).reshape(-1, 2)
+        )
 
     @cached_property
     def stored_topology(self) -> mdtraj.Topology:

@@ -18,7 +18,7 @@ from ..errors import SettingError
 from ..settings.document import Document
 from ..settings.root import Source, check_name, located, source_from
 from ..settings.system import SCRIPTED, SOURCES
-from .structures import Structure
+from .readers.structures import Structure
 
 _UNITS = {
     "": unit.dimensionless,

@@ -14,12 +14,12 @@ from ..analysis.weights import reweight
 from ..arrays import Array
 from ..descriptors import Coordinates, Descriptors, Distances
 from ..errors import CommittorError
-from ..inputs.bonding import lengths
+from ..inputs.building.bonding import lengths
 from ..inputs.problem import Problem
-from ..loop.recognition import FEWEST_FRAMES, find_states
 from ..settings.fields import suggest
 from ..settings.input_files import check_file, reading
 from ..simulation.molecules import make_whole
+from ..states.recognition import FEWEST_FRAMES, find_states
 from ..storage.trajectory import Frames, iterate_frames, open_trajectory
 from ..training import Dataset, Fit, train
 from .colvar import read_colvar

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..settings.root import Settings
-from .plan import Plan
+from ..storage.plan import Plan
 from .record import Record
 
 ENOUGH_TO_TRAIN = 10  # transitions
@@ -39,10 +39,12 @@ def _k_has_levelled(record: Record, tolerance: float) -> bool:
     return _k_change(record) <= tolerance + min(2 * noise, 3 * tolerance)
 
 
-def _further(records: Sequence[Record], settings: Settings, switches: Sequence[str]) -> list[str]:
+def _further(
+    records: Sequence[Record], settings: Settings, order_parameters: Sequence[str]
+) -> list[str]:
     """The features that OPES is to drive beside z.
 
-    z varies little within a state, so the clearest switch helps it there. The others are needed
+    z varies little within a state, so the clearest order parameter helps it there. The others are needed
     only for intermediates, since z has one value throughout each, however deep it is.
     """
     last, room = records[-1], settings.bias.opes.further or 0
@@ -50,7 +52,7 @@ def _further(records: Sequence[Record], settings: Settings, switches: Sequence[s
         last.get("slow_motions", []),
         last.get("intermediates") or not last["round_trips"],
     )
-    return [*switches[: max(1, room - len(slow)) if unsure else 1], *slow][:room]
+    return [*order_parameters[: max(1, room - len(slow)) if unsure else 1], *slow][:room]
 
 
 def _transitions_wanted(records: Sequence[Record], settings: Settings) -> tuple[int, str]:
@@ -66,12 +68,12 @@ def _transitions_wanted(records: Sequence[Record], settings: Settings) -> tuple[
 
 
 def plan_next(
-    records: Sequence[Record], settings: Settings, switches: Sequence[str] = ()
+    records: Sequence[Record], settings: Settings, order_parameters: Sequence[str] = ()
 ) -> tuple[Plan, str]:
-    """The plan, and what to tell the user of it. `switches` name the features that define the states."""
+    """The plan, and what to tell the user of it. `order_parameters` define the states."""
     sampling, opes, last = settings.sampling, settings.bias.opes, records[-1]
     least, most = settings.steps(sampling.time), settings.steps(sampling.max_time)
-    further = tuple(_further(records, settings, switches))
+    further = tuple(_further(records, settings, order_parameters))
     if not last["iteration"]:
         return Plan(least, opes.barrier, further), ""
     before, barrier, made = last["walker_steps"], last["barrier"], last["transitions"]

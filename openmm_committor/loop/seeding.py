@@ -11,17 +11,17 @@ from ..arrays import Array
 from ..bias import Opes
 from ..descriptors import Descriptors
 from ..model import Committor
+from ..reweighting.ensemble import Ensemble
+from ..reweighting.run_data import RunData
 from ..simulation.engine import Job
 from ..simulation.platforms import Hardware
+from ..states.definition import Cloud
+from ..states.labelling import Labeller
+from ..storage.plan import Plan
 from ..storage.trajectory import Frames
 from ..training.metric import mobility_of, squared_gradient
-from .ensemble import Ensemble
-from .evidence import Evidence
-from .labelling import Labeller
-from .plan import Plan
 from .record import Record
 from .schedule import BARRIER_GROWTH, plan_next
-from .states import Cloud
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 # would drive walkers out of the bottoms of the basins, which is where the weight lies.
 _FLOOR = 0.3
 # A kernel's first width, in thermal spreads. With three variables or more, fine kernels would number
-# thousands, so all are coarse while the walkers explore. Once they cross, the switches resolve the
+# thousands, so all are coarse while the walkers explore. Once they cross, the others resolve the
 # basins and z need not: its kernels then span the wiggles of a young committor.
 _WIDTH = {"few": 1.2, "exploring": 3.0, "crossing": 1.8}
 _Z_WIDTH = {"few": 2.0, "exploring": 3.0}
@@ -67,7 +67,7 @@ def planned_job(
 
 
 def opening(
-    evidence: Evidence,
+    run_data: RunData,
     records: Sequence[Record],
     ensemble: Ensemble | None,
     job_for: Callable[[Plan], Job],
@@ -76,10 +76,12 @@ def opening(
 
     `ensemble` holds the earlier frames, read by the committor that is to bias it.
     """
-    problem, labeller = evidence.problem, evidence.labeller
+    problem, labeller = run_data.problem, run_data.labeller
     settings, features = problem.settings, labeller.features
-    switches = [features.names[c] for c in labeller.states.switches if features.variable(c)]
-    plan, note = plan_next(records, settings, switches)
+    order_parameters = [
+        features.names[c] for c in labeller.states.order_parameters if features.variable(c)
+    ]
+    plan, note = plan_next(records, settings, order_parameters)
     if note:
         log.warning("%s", note)
     job, opes = job_for(plan), settings.bias.opes

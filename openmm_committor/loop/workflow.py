@@ -11,21 +11,21 @@ from ..display import Display
 from ..errors import CommittorError, UnstableError
 from ..inputs.problem import Problem
 from ..model import Committor, Network
+from ..reweighting.ensemble import Ensemble
+from ..reweighting.run_data import RunData
+from ..reweighting.slow import find_slow_motion
 from ..simulation.engine import seed_of
+from ..states.labelling import Labeller, LeftState
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder
 from ..storage.lock import confirm_held
+from ..storage.plan import Plan
 from ..training import Fit, train
 from ..training.trainer import STRONGEST
-from .ensemble import Ensemble
-from .evidence import Evidence
-from .labelling import Labeller, LeftState
-from .plan import Plan
 from .record import Record
+from .sampler import Sampler
 from .schedule import ENOUGH_TO_TRAIN, judge
-from .slow import find_slow_motion
 from .summary import write_summary
-from .team import Team
 
 log = logging.getLogger(__name__)
 
@@ -37,11 +37,13 @@ _ENOUGH_FOR_SLOW_MOTIONS = 30  # transitions. Over fewer, any loose part seems t
 
 
 class Workflow:
-    def __init__(self, problem: Problem, folder: RunFolder, team: Team, display: Display) -> None:
+    def __init__(
+        self, problem: Problem, folder: RunFolder, sampler: Sampler, display: Display
+    ) -> None:
         self.problem, self.settings, self.folder = problem, problem.settings, folder
-        self.team, self.display, self.evidence = team, display, Evidence(folder, problem)
+        self.sampler, self.display, self.data = sampler, display, RunData(folder, problem)
         self.records: list[Record] = folder.records()
-        self._surveyed: Ensemble | None = None  # the frames so far, read by the last committor
+        self._reweighted: Ensemble | None = None  # the frames so far, read by the last committor
 
     def run(self) -> None:
         """Go on from wherever the folder has got to."""
@@ -51,7 +53,7 @@ class Workflow:
                 sampled = self._sample(iteration)
                 started = time.monotonic()
                 fit = self._train(iteration)
-                fit.committor.save(self.evidence.stage(iteration).model)
+                fit.committor.save(self.data.stage(iteration).model)
                 seconds = time.monotonic() - started
                 self.records.append(self._reweight(iteration, sampled, fit, seconds))
                 confirm_held()
@@ -69,11 +71,11 @@ class Workflow:
                 committor = (
                     self._smoother(iteration, attempt, damping)
                     if attempt
-                    else self.evidence.model(iteration - 1)
+                    else self.data.model(iteration - 1)
                 )
-                known, self._surveyed = None if attempt else self._surveyed, None
+                known, self._reweighted = None if attempt else self._reweighted, None
                 how = attempt, committor, damping, known
-                return self.team.biased(self.evidence, self.records, *how)
+                return self.sampler.biased(self.data, self.records, *how)
             except (UnstableError, LeftState) as error:
                 self.folder.set_aside(iteration, str(error), isinstance(error, LeftState))
                 if isinstance(error, LeftState) and not retries_left:
@@ -104,8 +106,8 @@ class Workflow:
 
     def _unbiased(self, attempt: int) -> Checkpoint:
         """A state that is not where its structure is may have been missed, so look sooner first."""
-        sampled = self.team.unbiased(attempt, self._brevity)
-        labeller = self.evidence.labeller = Labeller(self.problem, self.evidence.stage(0))
+        sampled = self.sampler.unbiased(attempt, self._brevity)
+        labeller = self.data.labeller = Labeller(self.problem, self.data.stage(0))
         if attempt < _RETRIES and (away := labeller.displaced()):
             raise LeftState(f"the unbiased run in {away[0]} has moved far from its structure")
         labeller.log()
@@ -113,20 +115,18 @@ class Workflow:
 
     def _smoother(self, iteration: int, attempt: int, damping: float) -> Committor:
         """The last committor, retrained under a much stronger decay and with a gentler z."""
-        path = self.evidence.stage(iteration).bias_model
+        path = self.data.stage(iteration).bias_model
         if not path.exists():
-            network = self.evidence.model(iteration - 1).network
+            network = self.data.model(iteration - 1).network
             if iteration > 1 and self.settings.training.optimizer == "lbfgs":
                 decay = STRONGEST * 4 ** min(attempt, _RETRIES)
                 network = self._fit(iteration - 1, network, regularization=decay).committor.network
             Committor(self.problem.descriptors, network.times(damping)).save(path)
-        return self.evidence.model(iteration, smoothed=True)
+        return self.data.model(iteration, smoothed=True)
 
     def _train(self, iteration: int) -> Fit:
         start = (
-            self.evidence.model(iteration - 1).network
-            if iteration
-            else self.problem.initial_network
+            self.data.model(iteration - 1).network if iteration else self.problem.initial_network
         )
         # A given model is not retrained on unbiased frames, which know less than it does.
         fit = self._fit(
@@ -138,14 +138,14 @@ class Workflow:
 
     def _fit(self, iteration: int, start: Network | None, **changes: object) -> Fit:
         options = self.settings.training.model_copy(update=changes)
-        seed, labeller = seed_of(self.settings.seed, iteration), self.evidence.labeller
+        seed, labeller = seed_of(self.settings.seed, iteration), self.data.labeller
         keep_smooth = False
         if iteration:
             assert start is not None and options.max_frames is not None
             first = max(1, iteration + 1 - (options.history or iteration))
             ensemble = self._ensemble(range(first, iteration + 1), start, self._slow_motions)
             carry_over = self.settings.sampling.carry_over
-            data = self.evidence.dataset(ensemble) if carry_over else labeller.dataset()
+            data = self.data.dataset(ensemble) if carry_over else labeller.dataset()
             data = ensemble.fill(data, options.max_frames, seed, start)
             # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
             # model would put a cliff in that gap, and its bias would keep all later walkers out.
@@ -163,7 +163,7 @@ class Workflow:
                 only_classify=not iteration,
                 regularization=self.records[-1]["regularization"] if self.records else None,
                 keep_smooth=keep_smooth,
-                stop=self.team.stop,
+                stop=self.sampler.stop,
                 progress=progress,
             )
 
@@ -172,16 +172,16 @@ class Workflow:
         return self.records[-1].get("slow_motions", []) if self.records else []
 
     def _ensemble(self, iterations: range, network: Network, slow: list[str]) -> Ensemble:
-        ensemble = self.evidence.ensemble(iterations, network, slow)
+        ensemble = self.data.ensemble(iterations, network, slow)
         assert ensemble is not None
         return ensemble
 
-    def _survey(self, iteration: int, network: Network) -> tuple[Ensemble, list[str]]:
+    def _all_frames(self, iteration: int, network: Network) -> tuple[Ensemble, list[str]]:
         """All the frames so far, and the slow motions, with any that they newly show."""
         slow, iterations, labeller = (
             self._slow_motions,
             range(1, iteration + 1),
-            self.evidence.labeller,
+            self.data.labeller,
         )
         ensemble, names = self._ensemble(iterations, network, slow), labeller.features.names
         if ensemble.transitions >= _ENOUGH_FOR_SLOW_MOTIONS and len(slow) < _MOST_SLOW_MOTIONS:
@@ -195,8 +195,8 @@ class Workflow:
     def _reweight(self, iteration: int, sampled: Checkpoint, fit: Fit, seconds: float) -> Record:
         ensemble, slow, plan = None, [], Plan(0, None)  # type: ignore[var-annotated]
         if iteration:
-            ensemble, slow = self._survey(iteration, fit.committor.network)
-            plan, self._surveyed = Plan.load(self.evidence.stage(iteration).plan), ensemble
+            ensemble, slow = self._all_frames(iteration, fit.committor.network)
+            plan, self._reweighted = Plan.load(self.data.stage(iteration).plan), ensemble
         newest = [
             walk for walk in (ensemble.walks if ensemble else ()) if walk.iteration == iteration
         ]

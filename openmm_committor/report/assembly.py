@@ -12,10 +12,10 @@ from ..analysis.binding import binding_free_energy, cylinder_area
 from ..descriptors import Descriptors
 from ..display import verdict_lines
 from ..errors import CommittorError
-from ..results.campaign import Campaign, Order
+from ..kinetics.analysis import ShootingAnalysis, ShotCounts
+from ..kinetics.shooter import Shooter
 from ..results.ranking import rank_descriptors
 from ..results.reader import Run
-from ..results.shooter import Shooter
 from ..storage.files import write_json
 from . import figures
 from .basins import add_strains
@@ -49,9 +49,9 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
     """Add the rates to the summary and write the report. `locked` says that we hold the folder."""
     run, problem = shooter.run, shooter.run.problem
     units = Units(problem.energy_unit, request.energy_unit)
-    order = Order(request.quick, request.rate_shots, request.test_frames, request.test_shots)
-    campaign = Campaign(shooter, order)
-    contents, sections = Contents(campaign, dict(request.variables), request.pairs, units), []
+    counts = ShotCounts(request.quick, request.rate_shots, request.test_frames, request.test_shots)
+    shooting = ShootingAnalysis(shooter, counts)
+    contents, sections = Contents(shooting, dict(request.variables), request.pairs, units), []
 
     @contextmanager
     def section(title: str) -> Iterator[Section]:
@@ -66,7 +66,7 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
             for part in parts:
                 part(current)
 
-    _update_summary(campaign, locked)
+    _update_summary(shooting, locked)
     with figures.style():
         if not problem.settings.system.reduced:
             fill("The molecule", contents.molecule)
@@ -82,9 +82,9 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
         fill(
             "Rates and shooting",
             lambda current: add_rates(current, run),
-            lambda current: add_test(current, run, campaign.test()),
+            lambda current: add_test(current, run, shooting.test()),
         )
-        fill("Routes and transition paths", lambda current: add_routes(current, campaign))
+        fill("Routes and transition paths", lambda current: add_routes(current, shooting))
         missing = [f"{s.title}: {n}" for s in sections for n in s.notes if n.startswith("Missing")]
         versions = ", ".join(f"{name} {version}" for name, version in problem.versions.items())
         sections.append(
@@ -98,16 +98,16 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
     return path
 
 
-def _update_summary(campaign: Campaign, locked: bool) -> None:
-    run, folder = campaign.run, campaign.run.folder
+def _update_summary(shooting: ShootingAnalysis, locked: bool) -> None:
+    run, folder = shooting.run, shooting.run.folder
     try:
         run.ensemble  # noqa: B018
     except CommittorError:  # there are no biased frames yet
         return
     before = dict(run.summary)
-    campaign.shooter.saving = locked or not folder.in_use()  # a live run's frames still grow
-    campaign.fire()
-    campaign.conclude()
+    shooting.shooter.saving = locked or not folder.in_use()  # a live run's frames still grow
+    shooting.fire()
+    shooting.conclude()
     if run.problem.settings.funnel:
         run.summary["binding_free_energy"] = standard_binding(run)
     if locked:

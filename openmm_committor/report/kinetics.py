@@ -6,8 +6,8 @@ from itertools import pairwise
 from ..analysis.rates import ShootingTest
 from ..display import judge_q, mean_time, per_second, percent, plus_minus
 from ..errors import CommittorError
-from ..results.campaign import Campaign
-from ..results.kinetics import Kinetics, as_entry
+from ..kinetics.analysis import ShootingAnalysis
+from ..kinetics.rates import Kinetics, as_entry
 from ..results.reader import Run
 from ..results.structures import save_structures
 from ..storage.shots import Pair
@@ -56,10 +56,10 @@ def add_test(section: Section, run: Run, test: ShootingTest) -> None:
     section.panels.append(Panel("shooting", caption, table, figures.shooting(test)))
 
 
-def _kinetics(campaign: Campaign) -> Kinetics:
-    if not campaign.kinetics:
+def _kinetics(shooting: ShootingAnalysis) -> Kinetics:
+    if not shooting.kinetics:
         raise CommittorError("routes and transition paths come from the shots for the rates")
-    return campaign.kinetics
+    return shooting.kinetics
 
 
 def path_from(pair: Pair, place: int) -> Frames:
@@ -71,8 +71,8 @@ def path_from(pair: Pair, place: int) -> Frames:
     )
 
 
-def add_routes(section: Section, campaign: Campaign) -> None:
-    kinetics, name_of, run = _kinetics(campaign), campaign.basins.name_of, campaign.run
+def add_routes(section: Section, shooting: ShootingAnalysis) -> None:
+    kinetics, name_of, run = _kinetics(shooting), shooting.basins.name_of, shooting.run
     unit = run.problem.time_unit
     if kinetics.network.places > 2:
         routes = [(" → ".join(map(name_of, r)), share) for r, share in kinetics.routes.items()]

@@ -11,8 +11,8 @@ from ..arrays import Array
 from ..descriptors import Descriptors
 from ..descriptors.points import atoms_of
 from ..inputs.problem import Problem
+from ..kinetics.analysis import ShootingAnalysis
 from ..results.basins import Basins
-from ..results.campaign import Campaign
 from ..results.mechanism import Mechanism
 from ..results.reader import Run
 from ..simulation.molecules import label_molecules
@@ -58,7 +58,7 @@ def _mark(descriptors: Descriptors, column: int, text: str) -> Mark:
 
 
 def basin_views(run: Run, found: Basins, units: Units) -> list[View]:
-    features, views = run.evidence.labeller.features.all, []
+    features, views = run.data.labeller.features.all, []
     for basin in found.basins:
         known = np.isfinite(basin.free_energy.value)
         energy = f", F = {describe_energy(basin, units)} {units.energy}" if known else ""
@@ -100,9 +100,9 @@ def path_view(run: Run, mechanism: Mechanism) -> View:
     return View("Path from A to B", _read(run, frames), captions, _leading_marks(run, mechanism))
 
 
-def real_path_views(campaign: Campaign, mechanism: Mechanism) -> list[View]:
+def real_path_views(shooting: ShootingAnalysis, mechanism: Mechanism) -> list[View]:
     """One transition path for each passage of the main route."""
-    run, kinetics, views = campaign.run, campaign.kinetics, []
+    run, kinetics, views = shooting.run, shooting.kinetics, []
     for leg in pairwise(next(iter(kinetics.routes))) if kinetics else ():
         for pair in kinetics.paths(*leg, 1) if kinetics else ():
             path = path_from(pair, leg[0])
@@ -112,7 +112,7 @@ def real_path_views(campaign: Campaign, mechanism: Mechanism) -> list[View]:
                     path.time, run.committor(path.positions, path.boxes), strict=True
                 )
             ]
-            name = "Trajectory " + " → ".join(map(campaign.basins.name_of, leg))
+            name = "Trajectory " + " → ".join(map(shooting.basins.name_of, leg))
             views.append(View(name, path, captions, _leading_marks(run, mechanism)))
     return views
 

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..descriptors import Descriptors
 from ..display import iteration_rows
 from ..errors import CommittorError
-from ..results.campaign import Campaign
+from ..kinetics.analysis import ShootingAnalysis
 from ..results.mechanism import Mechanism
 from ..results.ranking import Ranked
 from ..results.reader import Run
@@ -46,12 +46,12 @@ class Contents:
 
     def __init__(
         self,
-        campaign: Campaign,
+        shooting: ShootingAnalysis,
         variables: dict[str, Descriptors],
         pairs: Sequence[Sequence[str]],
         units: Units,
     ) -> None:
-        self._campaign, run = campaign, campaign.run
+        self._shooting, run = shooting, shooting.run
         self.run, self.problem, self.unit = run, run.problem, run.problem.energy_unit
         self._extra, self._pairs, self._units = variables, pairs, units
         self._columns: dict[str, Column] = {}
@@ -64,7 +64,7 @@ class Contents:
     def _named(self) -> list[str]:
         """The run's variables or, to make up two, the descriptors that matter most."""
         names = [name for name in self.problem.variables if name != "funnel_x"][:_MOST_VARIABLES]
-        names = names or list(self._switches)[:2]
+        names = names or list(self._order_parameters)[:2]
         if len(names) < 2:
             shown = [
                 self.problem.variables[n].names[0] for n in names if n in self.problem.variables
@@ -74,9 +74,9 @@ class Contents:
         return names
 
     @cached_property
-    def _switches(self) -> dict[str, Descriptors]:
+    def _order_parameters(self) -> dict[str, Descriptors]:
         """The features along which the basins lie, those that define the states first."""
-        features = self.run.evidence.labeller.features
+        features = self.run.data.labeller.features
         columns = [a.column for a in self.run.ensemble.axes if a.column < len(features.names)]
         return {
             short_name(features.names[column]): variable
@@ -89,7 +89,7 @@ class Contents:
             known = (
                 self._extra
                 if self.problem.variables.keys() - {"funnel_x"}
-                else self._switches | self._extra
+                else self._order_parameters | self._extra
             )
             variable, unit = known.get(name, name), ""
             if name not in ("z", "q") and not self.problem.settings.system.reduced:
@@ -116,24 +116,24 @@ class Contents:
         run, mechanism, views = self.run, self.mechanism, []
         # Whatever is missing here is named in its own section.
         with suppress(CommittorError):
-            views += basin_views(run, self._campaign.basins, self._units)
+            views += basin_views(run, self._shooting.basins, self._units)
         for view in (channel_view, path_view):
             with suppress(CommittorError):
                 views.append(view(run, mechanism))
         with suppress(CommittorError):
-            views += real_path_views(self._campaign, mechanism)
+            views += real_path_views(self._shooting, mechanism)
         if not views:
             raise CommittorError("there are too few frames to show")
         section.scene = scene(run, views)
 
     def basins(self, section: Section) -> None:
-        add_basins(section, self._campaign.basins, self.unit, self._units)
-        self._save(section, {"basins.pdb": [basin.frame for basin in self._campaign.basins.basins]})
+        add_basins(section, self._shooting.basins, self.unit, self._units)
+        self._save(section, {"basins.pdb": [basin.frame for basin in self._shooting.basins.basins]})
 
     def convergence(self, section: Section, replicas: Sequence[Run]) -> None:
         summary = self.run.summary
         if summary["iterations"]:
-            section.notes += self.run.evidence.labeller.describe()
+            section.notes += self.run.data.labeller.describe()
         keys = [
             "iteration",
             "k",

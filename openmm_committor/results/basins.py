@@ -1,5 +1,6 @@
 """The long-lived basins of a run, what sets each apart, and the passes between them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,11 +9,10 @@ import numpy as np
 from ..analysis.free_energy import Estimate
 from ..arrays import Array
 from ..errors import CommittorError
-from ..loop.states import NEITHER, Cloud, offsets
 from ..model import q_of_z
-from .kinetics import Kinetics
+from ..states.definition import NEITHER, Cloud, offsets
 from .reader import Run
-from .traits import Trait, survey
+from .traits import Trait, locate
 
 _MOST_TRAITS = 3
 _CLEAR = 2.0  # a gap between two basins, over the sum of their spreads
@@ -46,13 +46,14 @@ class Basins:
     """`basins` runs from A through the intermediates I1, I2, … by rising q to B.
 
     A state with several main basins is listed as A1, A2, …, the heaviest first. Its minor basins
-    count with the first, so the parts of a state add up to the whole.
+    count with the first, so the parts of a state add up to the whole. `by_shots` gives the q
+    of an intermediate.
     """
 
-    def __init__(self, run: Run, kinetics: Kinetics | None = None) -> None:
-        self._run, self._ensemble, self._kinetics = run, run.ensemble, kinetics
+    def __init__(self, run: Run, by_shots: Callable[[int], Estimate] | None = None) -> None:
+        self._run, self._ensemble, self._by_shots = run, run.ensemble, by_shots
         ensemble, landscape = run.ensemble, run.ensemble.landscape
-        self._features = run.evidence.labeller.features
+        self._features = run.data.labeller.features
         self._q = q_of_z(landscape.rough_z(ensemble.weights, ensemble.walkers))
         totals, owners = np.bincount(landscape.of_frames, ensemble.weights), ensemble.owners
         heaviest = sorted(ensemble.notable.tolist(), key=lambda basin: -totals[basin])
@@ -79,7 +80,7 @@ class Basins:
         place = self._ensemble.places[basin]
         if place < 2:
             return Estimate(float(place), 0.0)
-        shot = self._kinetics.committor(place) if self._kinetics else None
+        shot = self._by_shots(place) if self._by_shots else None
         known = shot and np.isfinite(shot.value)
         return shot if shot and known else Estimate(self._mean(self._q, basin), np.nan)
 
@@ -127,7 +128,7 @@ class Basins:
 
     @cached_property
     def basins(self) -> list[Basin]:
-        surveys = [survey(self._run, self._bottom(number)) for number in self._numbers]
+        located = [locate(self._run, self._bottom(number)) for number in self._numbers]
         return [
             Basin(
                 name,
@@ -135,10 +136,10 @@ class Basins:
                 self._committor(number),
                 self._mean(self._ensemble.q, number),
                 frame,
-                self._traits(cloud, [other for other, _ in surveys if other is not cloud]),
+                self._traits(cloud, [other for other, _ in located if other is not cloud]),
             )
             for name, number, (cloud, frame) in zip(
-                self._names, self._numbers, surveys, strict=True
+                self._names, self._numbers, located, strict=True
             )
         ]
 
@@ -161,7 +162,7 @@ class Basins:
                     ensemble.kt * (levels[i, j] - energy[of_cells == n].min()) for n in (i, j)
                 )
                 on_top = (energy == levels[i, j])[grid.cells]
-                found.append(Pass(ends, (up, down), survey(self._run, 1.0 * on_top)[1]))
+                found.append(Pass(ends, (up, down), locate(self._run, 1.0 * on_top)[1]))
         return found
 
 

@@ -31,7 +31,7 @@ class Mechanism:
         self._kolmogorov = run.kolmogorov_weights[self._frames]
         frames = ensemble.frames(self._frames, run.model.descriptors.atoms)
         self._values = run.model.descriptors.values(frames.positions, frames.boxes)
-        self._features = run.evidence.labeller.dataset().inputs(self._values).astype(float)
+        self._features = run.data.labeller.dataset().inputs(self._values).astype(float)
         low, high = np.quantile(self._z, [0.005, 0.995])
         self.edges: Array = np.linspace(low, high, _BINS + 1)
 

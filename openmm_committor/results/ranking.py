@@ -32,7 +32,7 @@ def rank_descriptors(
     """Train each set afresh on the same frames. The best, with the lowest held-out K, comes first."""
     ensemble, problem, ranked = run.ensemble, run.problem, []
     for name, descriptors in sets.items():
-        data = run.evidence.labeller.dataset(descriptors)
+        data = run.data.labeller.dataset(descriptors)
         fit = train(ensemble.fill(data, frames, 0), TrainingSettings(), seed=problem.settings.seed)
         ranked.append(
             Ranked(

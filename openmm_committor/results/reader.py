@@ -14,10 +14,10 @@ from ..arrays import Array
 from ..descriptors import Descriptors
 from ..errors import CommittorError
 from ..inputs.problem import Problem
-from ..loop.ensemble import Ensemble
-from ..loop.evidence import Evidence
 from ..loop.summary import summarize
 from ..model import Committor, dq_dz, q_of_z
+from ..reweighting.ensemble import Ensemble
+from ..reweighting.run_data import RunData
 from ..settings.atoms import DescriptorSpec
 from ..settings.document import parse
 from ..settings.fields import suggest
@@ -42,7 +42,7 @@ class Run:
 
     def __init__(self, folder: RunFolder, problem: Problem) -> None:
         self.path, self.folder, self.problem = folder.path, folder, problem
-        self.evidence = Evidence(folder, problem)
+        self.data = RunData(folder, problem)
         self.summary: dict[str, Any] = folder.read_summary() or summarize(problem, [])
 
     def _repr_html_(self) -> str:
@@ -52,19 +52,19 @@ class Run:
     def last_stage(self) -> Stage:
         if not self.summary["iterations"]:
             raise CommittorError(f"{self.path} holds no trained committor yet")
-        return self.evidence.stage(len(self.summary["iterations"]) - 1)
+        return self.data.stage(len(self.summary["iterations"]) - 1)
 
     @cached_property
     def variational_model(self) -> Committor:
         """The last committor to be trained on K: that of overdamped motion."""
-        return self.evidence.read_model(self.last_stage.model)
+        return self.data.read_model(self.last_stage.model)
 
     @cached_property
     def model(self) -> Committor:
         """The best committor: the variational one, refined on shots if that made it better."""
         refined = self.last_stage.refined_model
         if self.summary.get("shooting", {}).get("refined") and refined.exists():
-            return self.evidence.read_model(refined)
+            return self.data.read_model(refined)
         return self.variational_model
 
     def adopt(self, model: Committor) -> None:
@@ -103,7 +103,7 @@ class Run:
     def variational_ensemble(self) -> Ensemble:
         iterations = range(1, len(self.summary["iterations"]) + 1)  # with the one still running
         network, slow = self.variational_model.network, self.summary.get("slow_motions", [])
-        if not (ensemble := self.evidence.ensemble(iterations, network, slow)):
+        if not (ensemble := self.data.ensemble(iterations, network, slow)):
             raise CommittorError(f"{self.path} holds no biased frames yet")
         return ensemble
 

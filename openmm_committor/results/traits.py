@@ -6,7 +6,7 @@ import numpy as np
 
 from ..analysis.weights import draw
 from ..arrays import Array
-from ..loop.states import Cloud, offsets
+from ..states.definition import Cloud, offsets
 from .reader import Run
 
 _SAMPLES = 300
@@ -25,7 +25,7 @@ class Trait:
 
     @classmethod
     def of(cls, run: Run, cloud: Cloud, column: int) -> "Trait":
-        features = run.evidence.labeller.features
+        features = run.data.labeller.features
         return cls(
             column,
             short_name(features.names[column]),
@@ -40,9 +40,9 @@ def short_name(feature: str) -> str:
     return feature.partition(", torsion(")[0]
 
 
-def survey(run: Run, weights: Array) -> tuple[Cloud, int]:
+def locate(run: Run, weights: Array) -> tuple[Cloud, int]:
     """Where frames of these weights lie, and the frame that is nearest to their middle."""
-    features = run.evidence.labeller.features
+    features = run.data.labeller.features
     drawn = draw(weights, _SAMPLES, run.problem.settings.seed)
     frames = run.ensemble.frames(drawn, features.all.atoms)
     values = features.all.values(frames.positions, frames.boxes)
@@ -57,11 +57,11 @@ def strains(run: Run) -> list[list[Trait]]:
     Such a feature must move out and back for the transition to happen, as a donor and an acceptor
     draw together to pass a proton. q need not respond to it at all, so no sensitivity shows it.
     """
-    ensemble, features = run.ensemble, run.evidence.labeller.features
+    ensemble, features = run.ensemble, run.data.labeller.features
     if not ensemble.state_weights.all():
         return []
     in_a, in_b = ensemble.shares * ensemble.weights
-    a, top, b = (survey(run, w)[0] for w in (in_a, run.weights_near_barrier(), in_b))
+    a, top, b = (locate(run, w)[0] for w in (in_a, run.weights_near_barrier(), in_b))
     shifts = [offsets(top.centre, end.centre, features.periods) / end.spread for end in (a, b)]
     # The sine and cosine of a torsion peak on their way, though the torsion itself goes straight.
     turning = [

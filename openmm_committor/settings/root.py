@@ -20,13 +20,14 @@ from .atoms import (
     PointSpec,
     WallSpec,
 )
+from .bias import BiasSettings
 from .bundled import bundled_folder, bundled_systems
 from .document import Document, read_document
 from .ends import States
 from .fields import Section, Whole, fault, suggest
 from .hardware import PlatformSettings
 from .input_files import Finder
-from .method import BiasSettings, ConvergenceSettings, SamplingSettings, TrainingSettings
+from .method import ConvergenceSettings, SamplingSettings, TrainingSettings
 from .system import SystemSettings
 from .units import Scales
 

@@ -23,7 +23,7 @@ _SAMPLES = 12
 PATH_FRAMES = 64  # a kept shot has from half as many up to this
 
 
-class Sighting(NamedTuple):
+class Observation(NamedTuple):
     """What is seen of some frames."""
 
     places: Array  # where each has arrived, or `UNDECIDED`
@@ -40,28 +40,28 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Volley:
+class ShotBatch:
     """A pair of shots from each start. A pair that would overrun `allowance` is given up."""
 
     parcel: Parcel  # of an unbiased job
-    watch: Callable[[Array, Array | None], Sighting]  # of frames and their boxes
+    watch: Callable[[Array, Array | None], Observation]  # of frames and their boxes
     starts: Sequence[Start]
     seed: int
     stride: int  # steps between looks
     looks_at_once: int
     max_steps: int  # of one shot
-    allowance: float = np.inf  # steps for the whole volley
+    allowance: float = np.inf  # steps for the whole batch
 
 
 class _GivenUp(Exception):
     pass
 
 
-def shoot(volley: Volley) -> tuple[list[Pair], int]:
+def shoot(batch: ShotBatch) -> tuple[list[Pair], int]:
     """The pairs that were finished, and the steps that were spent."""
-    shots, pairs = _Range(volley), []
+    shots, pairs = _ShotRunner(batch), []
     with suppress(_GivenUp):
-        for start in volley.starts:
+        for start in batch.starts:
             pairs.append(shots.fire(start))
     return pairs, shots.steps
 
@@ -73,7 +73,7 @@ class _Trace:
     density there. So `samples` are drawn that way, and the pair's outcomes hold for each.
     """
 
-    def __init__(self, first: Sighting, rng: np.random.Generator) -> None:
+    def __init__(self, first: Observation, rng: np.random.Generator) -> None:
         self.total, self._rng = float(first.density[0]) + 1e-300, rng
         self.samples = np.repeat(first.values, _SAMPLES, axis=0)
 
@@ -91,19 +91,19 @@ class _Shot(NamedTuple):
     kept: list[tuple[int, Array, Array | None]]  # the number of a look, its positions and its box
 
 
-class _Range:
+class _ShotRunner:
     engine: Engine
 
-    def __init__(self, volley: Volley) -> None:
-        self.volley, self.steps = volley, 0
+    def __init__(self, batch: ShotBatch) -> None:
+        self.batch, self.steps = batch, 0
 
     def fire(self, start: Start) -> Pair:
         """A pair in which the dynamics fails reaches nothing."""
-        first = self.volley.watch(
+        first = self.batch.watch(
             start.positions[None], None if start.box is None else start.box[None]
         )
         try:
-            with self.volley.parcel.running("in a shot") as self.engine:
+            with self.batch.parcel.running("in a shot") as self.engine:
                 self._prepare()
                 return self._fire(start, first)
         except UnstableError:
@@ -111,16 +111,16 @@ class _Range:
             return Pair(start.aim, start.frame, (UNDECIDED, UNDECIDED), 0.0, 0.0, samples)
 
     def _prepare(self) -> None:
-        engine, looks = self.engine, self.volley.looks_at_once
+        engine, looks = self.engine, self.batch.looks_at_once
         self.mobility = inverse_masses(engine.masses)[:, None]
         self.seen = np.empty((looks, len(engine.masses), 3))
         self.boxes = np.empty((looks, 3, 3)) if engine.periodic else None
         stored = engine.job.stored_atoms
         self.stored = np.arange(len(engine.masses)) if stored is None else stored
 
-    def _fire(self, start: Start, sighting: Sighting) -> Pair:
-        engine, volley, box = self.engine, self.volley, start.box
-        engine.reset(seed := seed_of(volley.seed, 2**20, *start.aim))
+    def _fire(self, start: Start, observation: Observation) -> Pair:
+        engine, batch, box = self.engine, self.batch, start.box
+        engine.reset(seed := seed_of(batch.seed, 2**20, *start.aim))
         rng = np.random.default_rng(seed)
         engine.place(start.positions, box)
         engine.context.applyConstraints(1e-8)  # undo the rounding of the file
@@ -131,14 +131,14 @@ class _Range:
         lag = 0.5 * engine.job.timestep * forces * self.mobility
         first = self._thermal(rng)
         second = -first if start.aim.opposed else self._thermal(rng)
-        trace = _Trace(sighting, rng)
+        trace = _Trace(observation, rng)
         back, ahead = (
             self._follow(
                 origin, box, v - lag, trace if start.aim.opposed else None, start.keep_path
             )
             for v in (first, second)
         )
-        interval, path = volley.stride * engine.job.timestep, None
+        interval, path = batch.stride * engine.job.timestep, None
         if start.keep_path and back.end != ahead.end and UNDECIDED not in (back.end, ahead.end):
             path = _joined(back, ahead, interval)
         duration = interval * (back.looks + ahead.looks - 1)
@@ -157,13 +157,13 @@ class _Range:
         return velocities
 
     def _advance(self) -> None:
-        volley, engine = self.volley, self.engine
-        more = volley.stride * volley.looks_at_once
-        if self.steps + more > volley.allowance or current_assignment().recalled():
+        batch, engine = self.batch, self.engine
+        more = batch.stride * batch.looks_at_once
+        if self.steps + more > batch.allowance or current_assignment().recalled():
             raise _GivenUp
         self.steps += more
         for look, positions in enumerate(self.seen):
-            engine.integrator.step(volley.stride)
+            engine.integrator.step(batch.stride)
             state = state_of(engine.context, False, False)
             copy_vector(state, POSITIONS, positions)
             if self.boxes is not None:
@@ -175,11 +175,11 @@ class _Range:
         self.engine.place(origin, box)
         self.engine.context.setVelocities(velocities)
         looks, every, kept = 0, 1, [(0, origin[self.stored].astype(np.float32), box)]
-        while looks * self.volley.stride < self.volley.max_steps:
+        while looks * self.batch.stride < self.batch.max_steps:
             self._advance()
             if not np.isfinite(self.seen[-1]).all():
                 break
-            places, density, values = self.volley.watch(self.seen, self.boxes)
+            places, density, values = self.batch.watch(self.seen, self.boxes)
             arrived = np.flatnonzero(places != UNDECIDED)
             count = int(arrived[0]) + 1 if len(arrived) else len(places)
             if trace:

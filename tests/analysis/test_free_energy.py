@@ -15,7 +15,7 @@ from openmm_committor.analysis import (
     reweight,
     solve_on_grid,
 )
-from openmm_committor.inputs.surface import surface_energy, surface_system
+from openmm_committor.inputs.building.surface import surface_energy, surface_system
 
 
 @given(arrays(float, st.integers(1, 50), elements=st.floats(-3000, 3000)), st.floats(-1e4, 1e4))

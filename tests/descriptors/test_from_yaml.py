@@ -9,7 +9,7 @@ from helpers import HEAVY, SYSTEMS, write_yaml
 
 from openmm_committor.errors import CommittorError
 from openmm_committor.inputs.prepare import prepare
-from openmm_committor.inputs.selection import Selector
+from openmm_committor.inputs.variables.selection import Selector
 from openmm_committor.interop.plumed import plumed_input
 from openmm_committor.settings import atoms as written
 from openmm_committor.settings.input_files import Finder

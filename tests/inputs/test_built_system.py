@@ -15,7 +15,7 @@ from openmm import app
 
 from openmm_committor import CommittorError, molecules_of
 from openmm_committor.bias.effective import masses_of
-from openmm_committor.inputs.barostats import barostats_of
+from openmm_committor.inputs.building.barostats import barostats_of
 from openmm_committor.settings.root import validate
 
 VALINE = valine()

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from inputs.toys import build, energy, valine
 
 from openmm_committor import CommittorError
-from openmm_committor.inputs.pdb_records import residue_number
-from openmm_committor.inputs.structures import read_structure
+from openmm_committor.inputs.readers.pdb_records import residue_number
+from openmm_committor.inputs.readers.structures import read_structure
 from openmm_committor.settings.input_files import InputFile, read_text
 
 VALINE = valine()

@@ -8,10 +8,10 @@ import pytest
 from openmm import app
 
 import openmm_committor as oc
-from openmm_committor.inputs.equivalence import equivalent_atoms
+from openmm_committor.inputs.checks.equivalence import equivalent_atoms
 from openmm_committor.inputs.prepare import prepare
-from openmm_committor.loop.features import Features
 from openmm_committor.settings.root import load_source
+from openmm_committor.states.features import Features
 
 RING = [(n, (n + 1) % 6) for n in range(6)]
 
@@ -92,6 +92,6 @@ def test_a_state_that_does_not_outlast_the_equilibration_is_still_found(tmp_path
     overrides = ["convergence.max_iterations=1", "training.steps=3", "sampling.time=10000 steps"]
     run = oc.run("lj7.yaml", tmp_path / "run", overrides=overrides, quiet=True)
     assert run.summary["iterations"][0]["failed_attempts"] > 0
-    x = run.evidence.labeller.frames("B", np.arange(7)).positions
+    x = run.data.labeller.frames("B", np.arange(7)).positions
     widths = np.linalg.norm(x[:, :, None] - x[:, None], axis=-1).max(axis=(1, 2))
     assert len(x) > 20 and np.median(widths) > 3.25

@@ -11,10 +11,10 @@ from openmm import app
 import openmm_committor as oc
 from openmm_committor.errors import UnstableError
 from openmm_committor.inputs.prepare import prepare
-from openmm_committor.loop.features import Features
 from openmm_committor.settings.root import load_source
 from openmm_committor.simulation.platforms import Hardware
 from openmm_committor.simulation.walker import Parcel, Task, advance
+from openmm_committor.states.features import Features
 from openmm_committor.storage.checkpoint import WalkerState
 
 REFERENCE = Hardware("Reference", "compiled")
@@ -115,6 +115,6 @@ def test_malonaldehyde_runs_under_xtb(tmp_path, no_report):
         "convergence.max_iterations=1",
     ]
     run = oc.run("malonaldehyde.yaml", tmp_path / "run", overrides=overrides, quiet=True)
-    assert "MAL1:O1–MAL1:HO from 0.09" in run.evidence.labeller.describe()[0]
+    assert "MAL1:O1–MAL1:HO from 0.09" in run.data.labeller.describe()[0]
     q = run.committor(prepare(load_source("malonaldehyde.yaml")).positions)
     assert q[0] < 0.05 < 0.95 < q[1] and not run.summary["iterations"][1]["failed_attempts"]

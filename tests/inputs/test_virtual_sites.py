@@ -8,7 +8,7 @@ from helpers import SYSTEMS, make_context, random_network, slope, write_yaml
 from openmm_committor import Committor, CommittorError
 from openmm_committor.descriptors import Angles, Center, Coordination, Descriptors, Distances
 from openmm_committor.inputs.prepare import prepare
-from openmm_committor.inputs.virtual_sites import on_real_atoms
+from openmm_committor.inputs.variables.virtual_sites import on_real_atoms
 from openmm_committor.settings.root import load_source
 from openmm_committor.training.metric import mobility_of, squared_gradient
 

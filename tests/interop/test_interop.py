@@ -15,8 +15,8 @@ from openmm_committor.analysis import solve_on_grid
 from openmm_committor.cli import main
 from openmm_committor.descriptors import Descriptors, Distances, Torsions
 from openmm_committor.descriptors.custom import quiet_torchscript
+from openmm_committor.inputs.building.surface import read_potential, surface_energy, surface_system
 from openmm_committor.inputs.pretrained import import_network
-from openmm_committor.inputs.surface import read_potential, surface_energy, surface_system
 from openmm_committor.interop.colvar import read_colvar
 from openmm_committor.interop.plumed import plumed_input
 from openmm_committor.interop.recordings import _rebuild_positions

@@ -4,9 +4,9 @@ import pytest
 from helpers import WELL
 
 from openmm_committor.inputs.defaults import fill_defaults
-from openmm_committor.loop.plan import Plan
 from openmm_committor.loop.schedule import judge, plan_next
 from openmm_committor.settings.root import load_source, validate
+from openmm_committor.storage.plan import Plan
 
 SETTINGS = fill_defaults(validate(WELL), 1, False, 2)
 FIRST, TARGET = SETTINGS.steps(SETTINGS.sampling.time), SETTINGS.convergence.delta_f_error
@@ -61,7 +61,7 @@ def test_lengths_follow_from_the_transitions_that_are_lacking(evidence, length, 
     assert (plan.steps, plan.enough) == (pytest.approx(length * FIRST, abs=50), enough)
 
 
-def test_slow_motions_take_the_place_of_the_least_clear_switches():
+def test_slow_motions_take_the_place_of_the_least_clear_order_parameters():
     for intermediates, further in ((0, ("a", "s")), (2, ("a", "b", "s"))):
         found = records(slow_motions=["s"], intermediates=intermediates)
         assert plan_next(found, SETTINGS, ["a", "b", "c"])[0].further == further

@@ -149,7 +149,7 @@ def test_an_escape_is_noticed_and_left_out_of_the_core(tmp_path, caplog):
     )
     result = run(tmp_path, shallow)
     assert "B0 left its state" in caplog.text
-    assert result.evidence.labeller.values("B")[:, 0].min() > 0.4
+    assert result.data.labeller.values("B")[:, 0].min() > 0.4
 
 
 def test_descriptors_that_miss_the_difference_are_explained(tmp_path):

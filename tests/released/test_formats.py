@@ -47,7 +47,7 @@ def test_it_opens_with_the_same_committor_and_free_energy(folder):
     assert run.summary["delta_f"]["value"] == answers["delta_f"]
     last = len(run.summary["iterations"]) - 1
     first = last if run.summary["format"] == 1 else 1  # of the frames that the stored ΔF rests on
-    again = run.evidence.ensemble(range(first, last + 1), run.model.network, []).delta_f().value
+    again = run.data.ensemble(range(first, last + 1), run.model.network, []).delta_f().value
     assert again == pytest.approx(answers["delta_f"], abs=answers["delta_f_error"])
 
 

@@ -8,12 +8,12 @@ from helpers import ROOT
 
 import openmm_committor
 from openmm_committor import Frames
-from openmm_committor.loop.ensemble import Ensemble
-from openmm_committor.loop.states import NEITHER, Axis
 from openmm_committor.report.basins import add_basins
 from openmm_committor.report.page import Section
 from openmm_committor.report.units import Units
 from openmm_committor.results.basins import Basins
+from openmm_committor.reweighting.ensemble import Ensemble
+from openmm_committor.states.definition import NEITHER, Axis
 
 X = np.linspace(-1.3, 1.3, 2601)
 
@@ -32,7 +32,7 @@ def walk(x, energy, rng):
         z=10 * (x + 0.5),  # a network that takes the middle well for a part of B
         weights=weights / weights.mean(),
         labels=labels,
-        likeness=labels,
+        loose_labels=labels,
         coordinates=x[:, None],
         seeded=True,
         transitions=np.count_nonzero(np.diff(labels[labels != NEITHER])),

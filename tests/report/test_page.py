@@ -19,13 +19,13 @@ import openmm_committor
 from openmm_committor.cli import main
 from openmm_committor.display import verdict_lines
 from openmm_committor.inputs.defaults import log_choices
+from openmm_committor.kinetics.analysis import ShootingAnalysis, ShotCounts
+from openmm_committor.kinetics.shooter import Shooter
 from openmm_committor.report.molecule import Mark, View, scene
 from openmm_committor.report.page import Section, write_report
 from openmm_committor.report.sections import Contents
 from openmm_committor.report.units import Units
-from openmm_committor.results.campaign import Campaign, Order
 from openmm_committor.results.mechanism import Mechanism
-from openmm_committor.results.shooter import Shooter
 from openmm_committor.settings.root import load_source
 
 STORED = ROOT / "tests" / "released" / "format_1"
@@ -87,7 +87,7 @@ def test_a_surface_has_no_kcal(capsys):
 def test_without_variables_the_surfaces_are_along_the_torsion_that_switches():
     run = openmm_committor.load(STORED / "molecule")
     run.problem = replace(run.problem, variables={})
-    Contents(Campaign(Shooter(run), Order()), {}, (), Units("kJ/mol")).surfaces(
+    Contents(ShootingAnalysis(Shooter(run), ShotCounts()), {}, (), Units("kJ/mol")).surfaces(
         section := Section("")
     )
     *_, first, second, both = section.panels

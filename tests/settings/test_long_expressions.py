@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from openmm_committor.inputs.surface import surface_energy, surface_system
+from openmm_committor.inputs.building.surface import surface_energy, surface_system
 from openmm_committor.settings.expression import check_expression, summands
 
 CENTRES = np.random.default_rng(0).uniform(0, 1, (400, 2)).round(2)

@@ -1,0 +1,1 @@
+"""Reading users' files: structures, topologies, force fields and Python code."""

@@ -1,0 +1,1 @@
+"""Choosing descriptors and collective variables, and the regions and walls on them."""

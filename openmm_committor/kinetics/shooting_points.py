@@ -1,0 +1,102 @@
+"""Where the shots of a run start and where they end, as functions of a frame."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..analysis.basins import Chart
+from ..arrays import Array
+from ..descriptors import Descriptors
+from ..model import Network, dq_dz
+from ..reweighting.ensemble import Ensemble
+from ..simulation.shooting import Observation
+from ..states.definition import NEITHER, States
+from ..states.labelling import Labeller
+
+_WINDOW = 1.5  # in z
+_Z_EDGES = np.linspace(-3, 3, 13)
+# The shares of the shots that start where q is steep, evenly along z, and on the ridges: without
+# intermediates, and with them.
+_SHARES = ((0.6, 0.3, 0.1), (0.4, 0.15, 0.45))
+
+
+@dataclass(frozen=True)
+class StoppingRule:
+    """Shots end in a state, or at the bottom of another basin. It can be sent to workers.
+
+    Most start where q changes fastest. Some are spread along z, to show whether q levels off where
+    it should. The rest start on the ridges between basins, and find passages that q overlooks.
+    """
+
+    features: Descriptors
+    states: States
+    chart: Chart
+    bottoms: Array  # for each cell, and last for none: the place whose bottom it is, or `NEITHER`
+    network: Network
+    scale: Array  # of the descriptors
+    # The density, for a unit of |∇q|², in each bin of z, and in each cell as for `bottoms`.
+    on_slopes: float = 0.0
+    along_z: Array | None = None
+    on_ridges: Array | None = None
+
+    def __call__(self, positions: Array, boxes: Array | None) -> Observation:
+        *columns, values = self.read(self.features(positions, boxes))
+        return Observation(columns[0], self.density(*columns), values)
+
+    def read(self, features: Array) -> tuple[Array, Array, Array, Array, Array]:
+        """The places, |∇q|² within the window, the bins of z, the cells and the descriptors."""
+        expanded, values = self.states.expand(features), features[:, : len(self.scale)]
+        labels, cells = self.states.label(expanded), self.chart.cells(expanded)
+        z, slopes = self.network(values), np.zeros(len(values))
+        if (near := np.abs(z) < _WINDOW).any():
+            gradient = self.network.gradient(values[near]) * self.scale
+            slopes[near] = dq_dz(z[near]) ** 2 * np.square(gradient).sum(axis=1)
+        places = np.where(labels == NEITHER, self.bottoms[cells], labels)
+        return places, slopes, _Z_EDGES[1:-1].searchsorted(z), cells, values
+
+    def density(self, places: Array, slopes: Array, bins: Array, cells: Array) -> Array:
+        assert self.along_z is not None and self.on_ridges is not None
+        every = self.on_slopes * slopes + self.along_z[bins] + self.on_ridges[cells]
+        return every * (places == NEITHER)
+
+
+def _evenly(totals: Array, share: float) -> Array:
+    """The density in each group by which all that have any weight get an equal part of `share`."""
+    return share / (np.count_nonzero(totals) or 1) / np.where(totals > 0, totals, np.inf)
+
+
+@dataclass(frozen=True)
+class ShootingPoints:
+    """A rule, and the density that it gives each frame of an ensemble."""
+
+    rule: StoppingRule
+    density: Array
+    at_barrier: Array  # the part of it that comes from the slope of q
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, labeller: Labeller, network: Network) -> "ShootingPoints":
+        landscape, features = ensemble.landscape, labeller.features.all
+        basins, grid = landscape.of_frames, landscape.grid
+        bottoms, away = np.full(grid.size + 1, NEITHER), ~np.isin(basins, landscape.homes)
+        bottoms[grid.cells] = np.where(landscape.settled & away, ensemble.frame_places, NEITHER)
+        chart = grid.chart([axis.column for axis in ensemble.axes])
+        blind = StoppingRule(
+            features, labeller.states, chart, bottoms, network, labeller.dataset().scale
+        )
+        seen = ensemble.each(
+            lambda f: np.column_stack(blind.read(features.values(f.positions, f.boxes))[:4]),
+            features.atoms,
+        )
+        slopes, (places, bins, cells) = seen[:, 1], seen[:, [0, 2, 3]].T.astype(int)
+        free = ensemble.weights * (places == NEITHER)
+        ridges = 1 + np.append(landscape.ridges(ensemble.places), -1)
+        on_ridges = np.bincount(ridges[cells], free * (ridges[cells] > 0), ridges.max() + 1)
+        shares = _SHARES[len(ensemble.intermediates) > 0]
+        rule = replace(
+            blind,
+            on_slopes=shares[0] / (free @ slopes or np.inf),
+            along_z=_evenly(np.bincount(bins, free, len(_Z_EDGES) - 1), shares[1]),
+            on_ridges=_evenly(on_ridges, shares[2])[ridges],
+        )
+        density = rule.density(places, slopes, bins, cells)
+        return cls(rule, density, (places == NEITHER) * slopes)

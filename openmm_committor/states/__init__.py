@@ -1,0 +1,1 @@
+"""Defining the two metastable states, and labelling the frames that lie in them."""

@@ -1,0 +1,162 @@
+"""The shots of a run: their budget, their checkpoint, and what they say of q and of the paths."""
+
+import shutil
+from contextlib import closing
+
+import mdtraj
+import numpy as np
+import pytest
+from helpers import assert_same_run
+
+import openmm_committor as oc
+from openmm_committor.cli import main
+from openmm_committor.display import verdict_lines
+from openmm_committor.kinetics.analysis import ShootingAnalysis, ShotCounts
+from openmm_committor.kinetics.calibration import Targets
+from openmm_committor.kinetics.shooter import Shooter, for_rates, for_test
+from openmm_committor.simulation import sampling
+from openmm_committor.simulation.executors import Executor, LocalExecutor
+from openmm_committor.storage.shots import Aim, Pair
+
+
+def test_a_run_tests_q_for_a_third_more_steps_and_says_so(alanine_run):
+    summary = alanine_run.summary
+    shooting, steps = summary["shooting"], sum(r["steps"] for r in summary["iterations"])
+    assert 0.25 * steps < shooting["steps"] <= steps / 3
+    assert shooting["q_error"] < shooting["q_error_at_most"] and shooting["test_shots"] > 100
+    assert f"({shooting['q_error_at_most']:.2f} at most)" in (said := verdict_lines(summary)[-1])
+    assert (alanine_run.path / "report.html").read_text("utf-8").count(said) == 2
+    assert (alanine_run.model is not alanine_run.variational_model) == shooting["refined"]
+    frames = alanine_run.ensemble.frames(numbers := np.arange(0, 3000, 100))
+    np.testing.assert_allclose(alanine_run.z(frames.positions), alanine_run.values("z")[numbers])
+    assert alanine_run.ensemble.delta_f().value == pytest.approx(summary["delta_f"]["value"])
+
+
+def test_saved_paths_are_continuous_and_lead_from_a_to_b(alanine_run):
+    files = sorted(alanine_run.path.glob("report/path_A_B_*.h5"))
+    assert len(files) == 10 and (alanine_run.path / "report" / "path_A_B_1.pdb").exists()
+    times = []
+    for path in map(mdtraj.load, map(str, files)):
+        phi = np.degrees(mdtraj.compute_phi(path)[1][:, 0])
+        assert np.sin(np.radians(phi[0])) < 0 and 30 < phi[-1] < 90
+        assert np.abs((np.diff(phi) + 180) % 360 - 180).max() < 45
+        times.append(path.time[-1])
+    assert 0.6 < np.mean(times) / alanine_run.summary["transition_time"]["value"] < 1.6
+
+
+@pytest.mark.parametrize("offset", [0.0, 0.15])
+def test_the_error_of_q_leaves_out_the_noise_of_the_shots(offset):
+    rng, network = np.random.default_rng(0), oc.Network([([[1.0]], [0.0])])
+    pairs = []
+    for number, q in enumerate(rng.uniform(0.2, 0.8, 1000)):
+        z = np.array([[np.log(q / (1 - q)) / 3]])
+        for repeat, ends in enumerate(rng.random((5, 2)) < q + offset):
+            pairs.append(Pair(Aim(False, number, repeat), 0, tuple(map(int, ends)), 0, 0, z))
+    targets = Targets(pairs, np.array([0.0, 1.0]))
+    error = targets.error(network)
+    assert targets.test(network).rms > 0.14
+    assert (
+        error.value == pytest.approx(offset, abs=0.01 if offset else 0.04)
+        and offset < error.at_most
+    )
+
+
+def test_a_test_refuses_a_refinement_only_for_a_loss_that_its_frames_agree_on():
+    def gain(reached_b):
+        z = np.zeros((1, 1))
+        pairs = [
+            Pair(Aim(False, number, repeat), 0, (int(repeat < count),) * 2, 0, 0, z)
+            for number, count in enumerate(reached_b)
+            for repeat in range(10)
+        ]
+        even, leaning = (oc.Network([([[1.0]], [bias])]) for bias in (0.0, 0.3))
+        return Targets(pairs, np.array([0.0, 1.0])).gain(even, leaning)
+
+    assert gain([7] * 8) > 0
+    assert gain([5] * 8) == -np.inf
+    assert -np.inf < gain([1, 9] * 4) < -10
+
+
+class Killed(Executor):
+    def __init__(self, batches):
+        self.left = batches
+
+    def map(self, function, tasks, stop):
+        self.left -= 1
+        for number, result in enumerate(super().map(function, tasks, stop)):
+            if self.left < 0 and number:
+                raise KeyboardInterrupt
+            yield result
+
+
+def test_shots_are_the_same_after_a_kill_and_on_workers(well_run, tmp_path):
+    def fire(name, executor):
+        if not (tmp_path / name).exists():
+            shutil.copytree(well_run.path, tmp_path / name, ignore=shutil.ignore_patterns("shots"))
+        shooter = Shooter(oc.load(tmp_path / name), executor=executor, saving=True)
+        before = len(shooter.fired.pairs)
+        shooter.fire(for_rates(1000), 20_000)
+        return (
+            before,
+            shooter.fired.steps,
+            [(p.aim, p.ends, p.exposure) for p in shooter.pairs(True)],
+        )
+
+    with pytest.raises(KeyboardInterrupt):
+        fire("killed", Killed(4))
+    kept, *resumed = fire("killed", Executor())
+    with closing(LocalExecutor(2)) as workers:
+        _, *unbroken = fire("workers", workers)
+    assert resumed == unbroken and 10 < kept < len(unbroken[1]) and 18_000 < unbroken[0] <= 20_000
+
+
+def test_a_large_system_is_told_the_cost_and_fires_nothing(alanine_run, tmp_path, monkeypatch):
+    monkeypatch.setattr("openmm_committor.kinetics.shooter.SMALL_SYSTEM", 10)
+    folder = shutil.copytree(
+        alanine_run.path, tmp_path / "r", ignore=shutil.ignore_patterns("shots")
+    )
+    run = oc.load(folder)
+    run.summary["rates"]["a_to_b"]["value"] = None
+    shooting = ShootingAnalysis(Shooter(run), ShotCounts(quick=True))
+    shooting.fire()
+    shooting.conclude()
+    assert run.summary["shooting"]["steps"] == 0
+    assert "steps" in (line := verdict_lines(run.summary)[-1]) and "has not been tested" in line
+
+
+def test_a_run_that_stores_some_atoms_keeps_whole_frames_to_shoot_from(
+    alanine_run, tmp_path, monkeypatch, no_report
+):
+    overrides = [
+        f"training={{initial_model: '{alanine_run.path}', optimizer: none}}",
+        "sampling={store_atoms: not element H, unbiased_time: 10 ps, time: 80 ps}",
+        "sampling.frame_interval=20 steps",
+        "sampling.checkpoint_interval=20 ps",
+        "convergence.max_iterations=1",
+    ]
+    run = oc.run("alanine.yaml", tmp_path / "unbroken", overrides=overrides, quiet=True)
+    whole, part = (oc.Frames.load(run.path / "iteration_01" / f"A0{s}.h5") for s in ("_whole", ""))
+    assert len(part) / 50 <= len(whole) < len(part) / 5 and whole.positions.shape[1] == 22
+    same = np.isin(part.time, whole.time)
+    np.testing.assert_array_equal(
+        whole.positions[:, run.problem.stored_atoms], part.positions[same]
+    )
+
+    shooter = Shooter(run)
+    shooter.fire(for_test(12, 8))
+    assert oc.shooting_test(run, 1, 2).shots.tolist() == [2]
+    test = Targets(shooter.pairs(False), np.array([0.0, 1.0])).test(run.model.network)
+    assert test.rms < 2 * test.noise
+
+    def save(saver, original=sampling._Saver.save):
+        original(saver)
+        if saver._stage.path.name == "iteration_01":
+            saver.check(wait=True)
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sampling._Saver, "save", save)
+        with pytest.raises(KeyboardInterrupt):
+            oc.run("alanine.yaml", tmp_path / "resumed", overrides=overrides, quiet=True)
+    assert main(["resume", str(tmp_path / "resumed")]) == 0
+    assert_same_run(run.path, tmp_path / "resumed")

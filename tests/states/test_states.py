@@ -1,0 +1,163 @@
+"""What a state is, from unbiased runs alone."""
+
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+from helpers import SYSTEMS, TINY, merged, write_yaml
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.spatial.transform import Rotation
+
+import openmm_committor
+from openmm_committor import CommittorError
+from openmm_committor.inputs.prepare import prepare
+from openmm_committor.reweighting.walks import count_passages
+from openmm_committor.settings.root import load_source
+from openmm_committor.states.definition import NEITHER, offsets
+from openmm_committor.states.features import Features
+from openmm_committor.states.recognition import StatesOverlap, find_states
+
+TURN = 2 * np.pi
+
+
+def cloud(centre, frames, seed, spread=0.1):
+    return np.array(centre) + spread * np.random.default_rng(seed).normal(
+        size=(frames, len(centre))
+    )
+
+
+def labels(states, values):
+    return states.label(states.expand(np.array(values, float))).tolist()
+
+
+def test_a_state_leaves_out_an_intermediate_and_an_escape():
+    a = np.concatenate([cloud([-1, 0], 600, 0), cloud([1, 0], 300, 1), cloud([-1, 0], 100, 2)])
+    b = np.concatenate([cloud([1, 0], 300, 3), cloud([0.1, 0], 600, 4), cloud([1, 0], 100, 5)])
+    states, home = find_states({"A0": a, "B0": b}, 0.8)
+    assert labels(states, [[-1, 0], [1, 0], [0.1, 0], [-1, 0.9]]) == [0, 1, NEITHER, NEITHER]
+    assert home["A0"].sum() == 700 and abs(home["B0"].sum() - 400) < 3
+    assert np.mean(np.equal(labels(states, cloud([1, 0], 2000, 6)), 1)) == pytest.approx(
+        0.8, abs=0.05
+    )
+
+
+@given(st.floats(-np.pi, np.pi))
+def test_only_the_torsions_that_switch_define_a_state_wherever_the_seam_is(shift):
+    runs = {
+        name: offsets(cloud(centre, 400, n) + shift, 0.0, TURN)
+        for n, (name, centre) in enumerate({"A0": [-1.4, -1.4, 1], "B0": [1, 1, 1]}.items())
+    }
+    states, _ = find_states(runs, 0.8, np.full(3, TURN))
+    frames = np.array([[-1.4, -1.4, 3], [1, 1, -1], [1, -1.4, 1], [-1.4, 1, 1]]) + shift
+    assert labels(states, offsets(frames, 0.0, TURN)) == [0, 1, NEITHER, NEITHER]
+
+
+def test_a_broad_state_holds_frames_that_its_run_never_came_near_and_a_mirror_image_is_neither():
+    rng, periods = np.random.default_rng(0), np.repeat([0.0, TURN], [120, 30])
+
+    def folded(frames):
+        return np.repeat([0.6, 1.0], [120, 30]) + rng.normal(0, 0.05, (frames, 150))
+
+    def unfolded(frames):
+        return np.hstack([rng.uniform(0.5, 4, (frames, 120)), rng.uniform(-3, 3, (frames, 30))])
+
+    few_shapes = np.repeat(unfolded(25), 40, axis=0) + rng.normal(0, 0.05, (1000, 150))
+    states, _ = find_states({"A0": folded(1000), "B0": few_shapes}, 0.8, periods)
+    assert np.mean(np.equal(labels(states, folded(300)), 0)) > 0.7
+    assert np.mean(np.equal(labels(states, unfolded(300)), 1)) > 0.15
+    half = np.where(np.arange(150) % 2, folded(100), unfolded(100))
+    mirrored = folded(100) * np.where(periods, -1, 1)
+    assert set(labels(states, half)) == set(labels(states, mirrored)) == {NEITHER}
+
+
+def test_states_that_overlap_in_each_feature_part_along_a_direction():
+    turn = np.array([[1, 1], [-1, 1]])
+    a, b = (cloud([0, side], 1000, n, [1, 0.03]) @ turn for n, side in enumerate((-0.3, 0.3)))
+    states, _ = find_states({"A0": a, "B0": b}, 0.8)
+    assert labels(states, np.array([[1, -0.3], [-1, 0.3], [0, 0]]) @ turn) == [0, 1, NEITHER]
+
+
+def test_one_cloud_is_not_taken_for_two_states():
+    with pytest.raises(StatesOverlap):
+        find_states({"A0": cloud([0, 0], 500, 0), "B0": cloud([0.02, 0], 500, 1)}, 0.8)
+
+
+def test_a_swing_about_the_barrier_is_no_transition():
+    assert count_passages(np.array([0, -1, -1, 0, -1, 0, -1, 1, -1, 1, 1, -1, 0, -1])) == 2
+
+
+def test_torsions_have_their_usual_names_and_can_be_driven():
+    features = Features(prepare(load_source(SYSTEMS / "valine.yaml")))
+    names = {features.names[column].split(",")[0]: column for column in features.torsions}
+    assert {"φ of VAL2", "ψ of VAL2", "χ1 of VAL2", "ω of VAL2"} <= names.keys()
+    assert features.variable(names["φ of VAL2"]).atoms.tolist() == [4, 6, 8, 20]
+
+
+def with_regions(a, b):
+    return merged(
+        TINY,
+        states={
+            "A": {"position": [-1, 0.3], "region": a},
+            "B": {"position": [1, 0.3], "region": b},
+        },
+    )
+
+
+@pytest.mark.parametrize("b", [{"x": {"min": 0.7}}, None])
+def test_transitions_are_counted_between_the_regions_of_the_user(tmp_path, no_report, b):
+    system = write_yaml(
+        tmp_path / "in.yaml", with_regions({"x": {"max": -1.05}, "y": {"min": 0.3}}, b)
+    )
+    run = openmm_committor.run(system, tmp_path / "run", quiet=True)
+    x, y, found = run.values("x"), run.values("y"), run.ensemble.labels
+    np.testing.assert_array_equal(found == 0, (x <= -1.05) & (y >= 0.3))
+    assert x[found == 1].min() >= 0.7 and (b is None or (found[x >= 0.7] == 1).all())
+    walks = [walk for walk in run.ensemble.walks if walk.iteration == 2]
+    assert (
+        run.summary["iterations"][2]["transitions"]
+        == sum(count_passages(w.labels) for w in walks)
+        > 0
+    )
+
+
+@pytest.mark.parametrize(
+    ("a", "cause"),
+    [
+        ({"w": {"max": 0}}, r"states.A.region.w: there is no variable 'w'"),
+        ({"x": {}}, "give `min`, `max` or both"),
+        ({"x": {"min": 0, "max": -2}}, "states.A.region.x.min: this is not less than `max`"),
+        ({"x": {"max": 0.8}}, "states.B.region: this overlaps the region of A"),
+        ({"y": {"max": 0.8}}, "states.A.region: this holds the structure of B, which has y = 0.3"),
+        ({"x": {"max": -3}}, "only 0 frames lie in states.A.region"),
+    ],
+)
+def test_a_faulty_region_is_named(tmp_path, a, cause):
+    system = write_yaml(tmp_path / "in.yaml", with_regions(a, {"x": {"min": 0.7}}))
+    with pytest.raises(CommittorError, match=cause):
+        openmm_committor.run(system, tmp_path / "run", quiet=True)
+
+
+def test_the_region_of_a_torsion_runs_upward_through_the_seam():
+    regions = [
+        "states.A.region.phi={min: 130 deg, max: -30 deg}",
+        "states.B.region.phi={min: 30 deg, max: 90 deg}",
+    ]
+    assert prepare(load_source("alanine.yaml", regions)).regions()[0]["phi"][0] == pytest.approx(
+        2.269, 1e-3
+    )
+    backward = [regions[0], "states.B.region.phi={min: 90 deg, max: 30 deg}"]
+    with pytest.raises(CommittorError, match="holds the structure of A"):
+        prepare(load_source("alanine.yaml", backward))
+
+
+def test_frames_after_an_amide_has_turned_over_are_left_out(alanine_run, tmp_path):
+    folder = shutil.copytree(alanine_run.path, tmp_path / "run")
+    with h5py.File(folder / "iteration_03" / "A0.h5", "r+") as file:
+        x = file["coordinates"][500]
+        axis = (x[16] - x[14]) / np.linalg.norm(x[16] - x[14])
+        x[17:] = x[16] + Rotation.from_rotvec(np.pi * axis).apply(x[17:] - x[16])
+        file["coordinates"][500] = x
+    before, after = (run.ensemble.walks[-2] for run in (alanine_run, openmm_committor.load(folder)))
+    assert after.astray and len(after.z) == 500 < len(before.z)
