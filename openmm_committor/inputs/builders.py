@@ -18,6 +18,7 @@ from ..simulation.molecules import bonds_of, make_whole, whole_by_contact
 from ..simulation.serialized import copy_of, deserialize_system
 from .building.barostats import barostats_of, couple
 from .building.bonding import REACH, Springs, chemical_bonds, radii_of, symbols_of
+from .building.chains import Chains, check_unfolding, folded_chains
 from .building.interactions import (
     PERIODIC,
     apply_nonbonded,
@@ -41,7 +42,7 @@ from .checks.soundness import (
 )
 from .checks.stereo import like_labels
 from .readers.parameters import read_parameters
-from .readers.structures import MAX_MEGABYTES, Structure, read_structure
+from .readers.structures import MAX_MEGABYTES, Structure, pairs_of, read_structure
 from .readers.user_code import call_builder
 from .scripted import ScriptedSource
 
@@ -58,17 +59,39 @@ class Built:
     bonds: Array  # what keeps molecules together in the frames that OpenMM gives
     changing: Array  # the bonds that only one state has
     reach: Array | None = None  # for `touching`, if only contact shows the molecules of a frame
+    chains: Chains | None = None  # if B is their unfolded ensemble
 
 
 def build_system(source: Source) -> Built:
+    settings = source.settings.system
+    if settings.reduced:
+        return _build_surface(source)
     if isinstance(source, ScriptedSource):
-        structures, settings = source.structures, source.settings.system
-        return _finish(
-            _ready_made(_copied(source.system, settings), "the System", structures, settings)
-        )
-    if source.settings.system.scripted:
+        system = _copied(source.system, settings)
+        draft = _ready_made(system, "the System", _both(source.structures), settings)
+    elif settings.scripted:
         raise SettingError("system.python", "these settings are of a Setup: run its script")
-    return _build_surface(source) if source.settings.system.reduced else _build_molecule(source)
+    else:
+        make = _from_xml if settings.xml else _from_python if settings.python else _from_parameters
+        draft = make(source, _both(_read_structures(source)))
+    built = _finish(draft)
+    return _with_chains(built) if source.settings.states.B.unfolded else built
+
+
+def _both(structures: list[Structure]) -> list[Structure]:
+    """Where B is an ensemble, it starts as A."""
+    return [structures[0], structures[-1]]
+
+
+def _with_chains(built: Built) -> Built:
+    x, box = built.positions[0], None if built.boxes is None else built.boxes[0]
+    chains = folded_chains(built.topology, bonds_of(built.system, built.topology), x)
+    check_unfolding(chains, x, box, _cutoff(built.system))
+    return replace(built, chains=chains)
+
+
+def _cutoff(system: openmm.System) -> float:
+    return max((in_md_units(force.getCutoffDistance()) for force in cut_off(system)), default=0.0)
 
 
 def _build_surface(source: Source) -> Built:
@@ -98,17 +121,18 @@ class _Draft:
     own: int  # how many atoms came from the user's files
 
 
-def _build_molecule(source: Source) -> Built:
+def _read_structures(source: Source) -> list[Structure]:
     settings, structures = source.settings.system, []
     for label, state in source.settings.states:
+        if state.ensemble:
+            continue
         key = f"states.{label}.structure"
         structures.append(read_structure(source.files.require(state.structure, key), state.model))
         if structures[-1].models > 1 and state.model is None:
             log.info("%s has %d models: taking the first", state.structure, structures[-1].models)
     if settings.source in ("forcefield", "xml", "python") and structures[0].bonds is None:
         raise structures[0].fault(f"with `{settings.source}`, give a PDB or mmCIF file")
-    make = _from_xml if settings.xml else _from_python if settings.python else _from_parameters
-    return _finish(make(source, structures))
+    return structures
 
 
 def _from_xml(source: Source, structures: list[Structure]) -> _Draft:
@@ -186,7 +210,10 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
         if settings.solvate:
             water = choose_water(maker, settings.solvate)
             settings = settings.model_copy(update={"solvate": water})
-            structures = solvate(structures, maker, water, settings.cutoff or 0.0)
+            room, x = 0.0, structures[0].positions
+            if source.settings.states.B.unfolded:
+                room = folded_chains(topology, pairs_of(topology), x).coil_width(x)
+            structures = solvate(structures, maker, water, settings.cutoff or 0.0, room)
             topology = structures[0].topology
         if settings.nonbonded in PERIODIC:
             if (box := structures[0].box) is None:
@@ -235,8 +262,7 @@ def _finish(draft: _Draft) -> Built:
     positions, boxes = np.array([structure.positions for structure in draft.structures]), None
     periodic, changing = system.usesPeriodicBoundaryConditions(), np.zeros((0, 2), np.int64)
     if periodic:
-        cutoff = max((in_md_units(f.getCutoffDistance()) for f in cut_off(system)), default=0.0)
-        boxes = settle_boxes(draft.structures, cutoff, bool(barostats_of(system)))
+        boxes = settle_boxes(draft.structures, _cutoff(system), bool(barostats_of(system)))
         system.setDefaultPeriodicBoxVectors(*boxes[0])
     if settings.ready_made:
         placed = draft.structures
@@ -264,7 +290,7 @@ def _finish(draft: _Draft) -> Built:
         check_ion_charges(structure, system, topology)
     positions[1] = like_labels(a, b, topology, _enforced(topology, draft.springs, settings))
     with reading("the System", settings.key):
-        states = [a, replace(b, positions=positions[1])]
+        states = [a] + [replace(b, positions=positions[1])] * (b.key != a.key)
         check_energies(system, states, origin, settings.minimize is not False, draft.own)
     log_inventory(system, topology, draft.springs, a.box, settings)
     return Built(system, topology, positions, boxes, settings, bonds, changing, reach)

@@ -69,7 +69,8 @@ def prepare(source: Source) -> Problem:
     stored.update(*(each.atoms.tolist() for each in (descriptors, *variables.values())))
 
     a, b = descriptors(built.positions, built.boxes)
-    if np.allclose(a, b, rtol=0, atol=1e-6 if settings.system.reduced else 2e-3):
+    ensemble = settings.states.B.ensemble
+    if not ensemble and np.allclose(a, b, rtol=0, atol=1e-6 if settings.system.reduced else 2e-3):
         listed = source.settings.descriptors or objects
         raise SettingError(
             "descriptors" if listed else "states",
@@ -111,7 +112,7 @@ def prepare(source: Source) -> Problem:
     problem.opes_arguments(None)  # these three only to meet any fault now
     problem.walls("A")
     problem.walls("B")
-    check_regions(problem.regions(), variables, built.positions, built.boxes)
+    check_regions(problem.regions(), variables, built.positions, built.boxes, bool(ensemble))
     return problem
 
 

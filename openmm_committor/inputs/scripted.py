@@ -16,6 +16,8 @@ from ..descriptors import Descriptors
 from ..descriptors.base import Kind
 from ..errors import SettingError
 from ..settings.document import Document
+from ..settings.ends import ENSEMBLES
+from ..settings.fields import suggest
 from ..settings.root import Source, check_name, located, source_from
 from ..settings.system import SCRIPTED, SOURCES
 from .readers.structures import Structure
@@ -48,9 +50,9 @@ class Setup:
     """A `System` and two structures, which `run` takes in place of a YAML file.
 
     `a` and `b` are positions in the order of `topology`, or `State`s, which bring their box too.
-    They and `temperature` are Quantities, or numbers in nm and K. Further keywords are the sections
-    of the YAML file, and may hold Quantities. `descriptors` and `variables` may hold descriptor
-    objects. A run works on a copy of the System.
+    They and `temperature` are Quantities, or numbers in nm and K. `b` may be the word "unfolded".
+    Further keywords are the sections of the YAML file, and may hold Quantities. `descriptors` and
+    `variables` may hold descriptor objects. A run works on a copy of the System.
     """
 
     def __init__(
@@ -73,14 +75,18 @@ class Setup:
                     cause = f"this must be an OpenMM {kind.__name__}, not {type(given)}"
                     raise SettingError(key, cause)
             self._system, self._topology = system, topology
-            self._structures = [_structure("A", a, topology), _structure("B", b, topology)]
+            word = _ensemble(a, b)
+            self._structures = [_structure("A", a, topology)]
+            self._structures += [] if word else [_structure("B", b, topology)]
             self._descriptors, self._variables = _take_objects(sections)
-            self._data = _completed(_as_written(sections, ""), temperature)
+            self._data = _completed(_as_written(sections, ""), temperature, word)
         self.source()  # to meet a fault on the line that made it
 
     def source(self, overrides: Sequence[str] = (), inputs: Path | None = None) -> ScriptedSource:
         """What a run reads. Files that the settings name are sought from the working folder."""
         plain = source_from(Document("Setup", deepcopy(self._data)), Path.cwd(), overrides, inputs)
+        if bool(plain.settings.states.B.ensemble) != (len(self._structures) == 1):
+            raise plain.document.error("states.B", "the arguments of Setup give this state")
         return ScriptedSource(
             plain.settings,
             plain.document,
@@ -91,6 +97,16 @@ class Setup:
             self._descriptors,
             self._variables,
         )
+
+
+def _ensemble(a: Any, b: Any) -> str | None:
+    """The word that stands in place of B's positions, if one does."""
+    if isinstance(a, str) and a.lower() in ENSEMBLES:
+        raise SettingError("states.A", f"only B can be `{a}`: it is made from the structure of A")
+    if isinstance(b, str) and b.lower() not in ENSEMBLES:
+        cause = "give positions, a State, or the word for an ensemble"
+        raise SettingError("states.B", f"{cause}. {suggest(b, ENSEMBLES)}")
+    return b.lower() if isinstance(b, str) else None
 
 
 def _structure(label: str, given: Any, topology: app.Topology) -> Structure:
@@ -172,7 +188,7 @@ def _with_unit(value: Any, key: str) -> Any:
     raise SettingError(key, f"no setting is in {value.unit}")
 
 
-def _completed(data: dict[str, Any], temperature: Any) -> dict[str, Any]:
+def _completed(data: dict[str, Any], temperature: Any, ensemble: str | None) -> dict[str, Any]:
     """With what the arguments of `Setup` say. A section that is no mapping is refused later."""
     own = {"python": SCRIPTED, "temperature": _as_written(temperature, "temperature")}
     system, states = data.get("system") or {}, data.get("states") or {}
@@ -182,4 +198,6 @@ def _completed(data: dict[str, Any], temperature: Any) -> dict[str, Any]:
         system = system | own
     if isinstance(states, dict):
         states = {"A": {}, "B": {}} | states
+        if ensemble and isinstance(states["B"] or {}, dict):
+            states["B"] = {"structure": ensemble} | (states["B"] or {})
     return data | {"system": system, "states": states}

@@ -1,11 +1,14 @@
 """The section `states`: the two ends of the transition."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
 from .atoms import WallSpec
-from .fields import AnyQuantity, Count, FileName, Length, Section
+from .fields import AnyQuantity, Count, FileName, Length, Section, fault, suggest
+
+#: Words that stand in place of a structure for state B, which is then made from that of A.
+ENSEMBLES = ("unfolded",)
 
 
 class Interval(Section):
@@ -26,7 +29,37 @@ class State(Section):
     region: Annotated[dict[str, Interval], Field(min_length=1, max_length=6)] | None = None
     restraints: tuple[WallSpec, ...] = ()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _from_word(cls, data: Any) -> Any:
+        if not isinstance(data, str):
+            return data
+        if data.lower() not in ENSEMBLES:
+            raise ValueError(
+                "this must be a mapping, as in `{structure: b.pdb}`, or the word for an ensemble. "
+                + suggest(data, ENSEMBLES)
+            )
+        return {"structure": data.lower()}
+
+    @property
+    def ensemble(self) -> str | None:
+        """The word that stands in place of a structure, if one does."""
+        word = (self.structure or "").lower()
+        return word if word in ENSEMBLES else None
+
+    @property
+    def unfolded(self) -> bool:
+        return self.ensemble == "unfolded"
+
 
 class States(Section):
     A: State
     B: State
+
+    @model_validator(mode="after")
+    def _one_structure(self) -> Self:
+        if word := self.A.ensemble:
+            raise fault("A", f"only B can be `{word}`: it is made from the structure of A")
+        if self.B.ensemble and self.B.model:
+            raise fault("B.model", f"`{self.B.ensemble}` is not a file, and has no models")
+        return self

@@ -62,8 +62,12 @@ class Settings(Section):
     def _consistent(self) -> Self:
         reduced = self.system.reduced
         for label, state in self.states:
+            if state.ensemble and reduced:
+                cause = f"`{state.ensemble}` is for molecules: a surface takes a `position`"
+                raise fault(f"states.{label}", cause)
             if self.system.scripted:
-                for key in sorted(state.model_fields_set & {"structure", "model", "position"}):
+                given = {"model", "position"} | (set() if state.ensemble else {"structure"})
+                for key in sorted(state.model_fields_set & given):
                     raise fault(
                         f"states.{label}.{key}", "the arguments of Setup give the positions"
                     )

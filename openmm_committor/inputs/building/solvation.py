@@ -79,13 +79,21 @@ def _diameter(positions: Array) -> float:
 
 
 def solvate(
-    structures: list[Structure], forcefield: app.ForceField, options: Solvate, cutoff: float
+    structures: list[Structure],
+    forcefield: app.ForceField,
+    options: Solvate,
+    cutoff: float,
+    room: float,
 ) -> list[Structure]:
-    """`padding` is the least distance between the solute and its periodic images."""
-    width = max(_diameter(s.positions) for s in structures) + options.padding
+    """`padding` is the least distance between the solute and its periodic images.
+
+    The solute is taken to be at least `room` across.
+    """
+    width = max(room, *(_diameter(s.positions) for s in structures)) + options.padding
     shape = _SHAPES[options.shape]
     box = max(width, 2.2 * cutoff / shape.diagonal().min()) * shape
     models = []
+    structures = list({structure.key: structure for structure in structures}.values())
     for structure in structures:
         model = app.Modeller(
             structure.topology, [Vec3(*x) for x in structure.positions] * unit.nanometer
@@ -105,10 +113,10 @@ def solvate(
             random.setstate(saved)
         models.append(model)
 
-    first, second = (Counter(r.name for r in model.topology.residues()) for model in models)
+    counts = [Counter(r.name for r in model.topology.residues()) for model in models]
     solvated = []
     for structure, model in zip(structures, models, strict=True):
-        allowed, surplus = first & second, []
+        allowed, surplus = counts[0] & counts[-1], []
         for residue in model.topology.residues():
             allowed[residue.name] -= 1
             if allowed[residue.name] < 0:
@@ -116,4 +124,4 @@ def solvate(
         model.delete(surplus)
         positions = nanometers(model.positions)
         solvated.append(replace(structure, positions=positions, box=box, topology=model.topology))
-    return solvated
+    return [solvated[0], solvated[-1]]

@@ -13,6 +13,7 @@ from ...arrays import Array
 from ...descriptors import Distances
 from ..builders import Built
 from ..checks.equivalence import equivalent_atoms, has_twin
+from .folding import folding_descriptors
 from .particles import like_particles, particle_descriptors
 from .selection import Selector
 
@@ -34,6 +35,8 @@ def choose_descriptors(selector: Selector, built: Built) -> list[dict[str, Any]]
     a large molecule, those distances and torsions that differ most between the structures are kept.
     """
     topology, positions = selector.topology, built.positions
+    if built.chains:
+        return folding_descriptors(topology, built, _MOST_DISTANCES, _MOST_TORSIONS)
     bonds = np.array([[a.index, b.index] for a, b in topology.bonds], int).reshape(-1, 2)
     if not len(bonds) + len(built.bonds) and (kinds := like_particles(selector)):
         return particle_descriptors(kinds, positions, selector.box_width)

@@ -44,11 +44,18 @@ def within(value: Array, low: float, high: float, period: float) -> Array:
 
 
 def check_regions(
-    regions: list[Region], variables: dict[str, Descriptors], positions: Array, boxes: Array | None
+    regions: list[Region],
+    variables: dict[str, Descriptors],
+    positions: Array,
+    boxes: Array | None,
+    ensemble: bool,
 ) -> None:
-    """Refuse regions that overlap, or that hold the structure of the other state."""
+    """Refuse regions that overlap, or that hold the structure of the other state.
+
+    Where B is an `ensemble`, it has no structure of its own.
+    """
     periods = {name: variable.kinds[0].period for name, variable in variables.items()}
-    for own, region in enumerate(regions):
+    for own, region in list(enumerate(regions))[ensemble:]:
         values = {name: variables[name](positions, boxes)[1 - own, 0] for name in region}
         if region and all(within(values[n], *region[n], periods[n]) for n in region):
             found = ", ".join(f"{name} = {value:.3g}" for name, value in values.items())
