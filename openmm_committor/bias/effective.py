@@ -1,7 +1,7 @@
 """V_eff = V_K + V_OPES, with any walls, as one force on an OpenMM `System`."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import openmm
@@ -51,6 +51,8 @@ class Bias:
     With `precision="single"`, TorchForce works in float32.
     """
 
+    stride = 1
+
     def __init__(
         self,
         system: openmm.System,
@@ -65,7 +67,7 @@ class Bias:
         precision: str = "double",
     ) -> None:
         self.opes = opes
-        terms = _terms(committor, kolmogorov, opes, variables, walls)
+        terms = _terms(committor, kolmogorov, opes, variables, walls)._replace(stride=self.stride)
         self.atoms, self.periodic = terms.features.atoms, terms.features.index.periodic
         if self.atoms[-1] >= system.getNumParticles():
             raise CommittorError(
@@ -101,6 +103,17 @@ class Bias:
                 raise CommittorError("this bias is periodic: give the box vectors too")
             self.evaluator.box[:] = box
         return self.evaluator.read()
+
+
+class StridedBias(Bias):
+    """A bias whose forces are `stride` times too strong, for one who applies it that seldom.
+
+    Its energy and its readings are the plain ones.
+    """
+
+    def __init__(self, stride: int, *arguments: Any, **options: Any) -> None:
+        self.stride = stride
+        super().__init__(*arguments, **options)
 
 
 def _check_within_molecules(features: Descriptors, system: openmm.System) -> None:

@@ -1,6 +1,7 @@
 """Fast reads from an OpenMM `State`. The only place that uses OpenMM's private calls."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,15 @@ def state_of(context: openmm.Context, velocities: bool, wrapped: bool) -> openmm
     if _get_state:
         return _get_state(context, POSITIONS | VELOCITIES * velocities, wrapped, -1)
     return context.getState(positions=True, velocities=velocities, enforcePeriodicBox=wrapped)
+
+
+def stepping_calls(integrator: Any) -> tuple[Callable[[int], None], Callable[[int], None]]:
+    """`step` and `setIntegrationForceGroups` of a `LangevinMiddleIntegrator`, for a tight loop."""
+    step = getattr(_native, "LangevinMiddleIntegrator_step", None)
+    choose = getattr(_native, "Integrator_setIntegrationForceGroups", None)
+    if step and choose:
+        return partial(step, integrator.this), partial(choose, integrator.this)
+    return integrator.step, integrator.setIntegrationForceGroups
 
 
 def force_callback(

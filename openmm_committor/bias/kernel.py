@@ -72,7 +72,7 @@ class CompiledBias:
             layout,
             work,
             _net_of(terms.network),
-            np.array([v_k.strength, v_k.epsilon, v_k.delta, *opes_constants]),
+            np.array([v_k.strength, v_k.epsilon, v_k.delta, *opes_constants, terms.stride]),
             opes.table if opes else np.zeros((2, 3), order="F"),
             opes.periods if opes else np.zeros(0),
             np.array(terms.opes_columns, np.int64),
@@ -232,6 +232,6 @@ def _evaluate_plan(plan: _Plan) -> float:
         slopes[column] += 2.0 * plan.walls[i, 0] * excess
     if inputs:
         _add_slopes(plan.net, slopes[-1], by_g2, slopes)
-    pull_back(plan.layout, plan.work, entries, slopes, -1.0)
+    pull_back(plan.layout, plan.work, entries, slopes, -constants[5])
     plan.reading[0], plan.reading[1], plan.reading[2], plan.reading[3] = z, v_k, v_opes, v_walls
     return v_k + v_opes + v_walls

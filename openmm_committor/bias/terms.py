@@ -58,6 +58,7 @@ class Terms(NamedTuple):
     opes_columns: list[int]
     wall_columns: list[int]
     walls: Array  # a row for each: stiffness, lower limit, upper limit
+    stride: int = 1  # multiplies the forces, and leaves the energies
 
 
 class Reading(NamedTuple):

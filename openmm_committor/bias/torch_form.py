@@ -193,6 +193,7 @@ class BiasModule(torch.nn.Module):
     only_distances: torch.jit.Final[bool]
     on_coordinates: torch.jit.Final[bool]
     only_z: torch.jit.Final[bool]
+    stride: torch.jit.Final[int]
 
     def __init__(self, terms: Terms, masses: Array, table_path: str = "") -> None:
         super().__init__()
@@ -201,7 +202,7 @@ class BiasModule(torch.nn.Module):
         self.network = _layers(terms.network, len(features))
         self.energy = _Energy(terms, table_path)
         columns = terms.opes_columns + terms.wall_columns
-        self.only_z = columns == [-1]
+        self.only_z, self.stride = columns == [-1], terms.stride
         self.register_buffer(
             "columns", torch.tensor(columns, dtype=torch.long) % (len(features) + 1)
         )
@@ -275,7 +276,7 @@ class BiasModule(torch.nn.Module):
             values = self.descriptors(positions.requires_grad_(True), box)[0]
             reading, slopes = self._by_descriptors(constant(values))
             forces = -_gradient(torch.dot(values, slopes), positions, False)[0]
-        return reading, forces
+        return reading, forces * self.stride if self.stride > 1 else forces
 
 
 class EagerBias:

@@ -57,3 +57,4 @@ class OpesSettings(Section):
 class BiasSettings(Section):
     kolmogorov: KolmogorovSettings = KolmogorovSettings()
     opes: OpesSettings = OpesSettings()
+    stride: Count | None = None

@@ -4,6 +4,7 @@ import platform
 import zlib
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import openmm
 from ..arrays import Array
 from ..bias import Bias, Kolmogorov, Opes, Wall
 from ..bias.carriers import torchforce_problem
-from ..bias.effective import Variable, masses_of
+from ..bias.effective import StridedBias, Variable, masses_of
+from ..bias.fast_reads import stepping_calls
 from ..errors import CommittorError
 from ..model import Committor
 from .devices import properties_of
@@ -21,6 +23,7 @@ from .platforms import GPUS, Hardware
 from .serialized import deserialize_system
 
 _FORCE_TOLERANCE = 10.0  # kJ/mol/nm
+_ALL_GROUPS = -1
 # They share no base class.
 _BAROSTATS = (
     openmm.MonteCarloBarostat,
@@ -50,6 +53,8 @@ class Job:
     trusted: bool = False  # whether code in the System may run
     # The bonds that last and the reach of each atom, if only contact shows a frame's molecules.
     contacts: tuple[Array, Array] | None = None
+    stride: int = 1  # steps between evaluations of the bias
+    soft_walls: tuple[int, ...] = ()  # the numbers of those that need not act at every step
 
 
 def seed_of(*labels: int) -> int:
@@ -69,23 +74,42 @@ class Engine:
         self.masses = masses_of(self.system)
         self.periodic = self.system.usesPeriodicBoundaryConditions()
         self.opes = Opes(**job.opes) if job.opes else None
-        self.bias = None
-        if job.committor or job.walls or self.opes:
-            self.bias = Bias(
-                self.system,
-                job.committor,
-                job.kolmogorov,
-                self.opes,
-                variables=job.variables,
-                walls=job.walls,
-                force=job.hardware.carrier,
-                platform=job.hardware.name,
-                precision=job.hardware.precision,
-            )
+        self.bias = self._add_bias()
+        self.stride = job.stride if self.bias else 1
+        # The groups of the steps between: all others, as the signed 32 bits that OpenMM takes.
+        self._between = _ALL_GROUPS
+        if self.bias and self.stride > 1:
+            self._between = int(~(np.int32(1) << np.int32(self.bias.force_group)))
         forces = self.system.getForces()
         self.barostats = [f for f in forces if isinstance(f, _BAROSTATS) and f.getFrequency()]
+        # A move is judged by the forces that act in its step, so it must fall on a biased one.
+        frequency = min((barostat.getFrequency() for barostat in self.barostats), default=0)
+        self.barostat_period = -(-frequency // self.stride) * self.stride
+        for barostat in self.barostats:
+            barostat.setDefaultTemperature(job.temperature)
+            if self.stride > 1:
+                barostat.setFrequency(0)
         self.context: Any = None
         self.integrator: Any = None
+
+    def _add_bias(self) -> Bias | None:
+        """Walls that need every step get a force of their own, if the rest has a stride."""
+        job, hardware = self.job, self.job.hardware
+        how: dict[str, Any] = {
+            "force": hardware.carrier,
+            "platform": hardware.name,
+            "precision": hardware.precision,
+        }
+        soft = [job.stride == 1 or n in job.soft_walls for n in range(len(job.walls))]
+        if stiff := [wall for wall, is_soft in zip(job.walls, soft, strict=True) if not is_soft]:
+            Bias(self.system, None, walls=stiff, **how)
+        if not (job.committor or self.opes or any(soft)):
+            return None
+        terms = job.committor, job.kolmogorov, self.opes
+        walls = list(compress(job.walls, soft))
+        return StridedBias(
+            job.stride, self.system, *terms, variables=job.variables, walls=walls, **how
+        )
 
     def reset(self, seed: int) -> None:
         """Make a new context, with random numbers that depend on `seed` alone."""
@@ -97,6 +121,44 @@ class Engine:
         for barostat in self.barostats:
             barostat.setRandomNumberSeed(seed)
         self.context = job.hardware.context(self.system, self.integrator, self._slot)
+
+    def load(self, checkpoint: bytes) -> None:
+        """A checkpoint holds the barostat's temperature, which may be that of another job."""
+        self.context.loadCheckpoint(checkpoint)
+        for barostat in self.barostats:
+            self.context.setParameter(barostat.Temperature(), self.job.temperature)
+
+    def run(self, step: int, steps: int) -> None:
+        """Take `steps` steps, of which the first starts from number `step`.
+
+        The bias acts as an impulse, where that number is a multiple of the stride (Ferrarotti and
+        others, J. Chem. Theory Comput. 11, 139, 2015). OpenMM skips it in the steps between.
+        """
+        stride, between, period = self.stride, self._between, self.barostat_period
+        if stride == 1:
+            self.integrator.step(steps)
+            return
+        (take, choose), end = stepping_calls(self.integrator), step + steps
+        choose(between)
+        take(min(-step % stride, steps))
+        for biased in range(step + -step % stride, end, stride):
+            choose(_ALL_GROUPS)
+            if period and biased % period == 0:
+                self._step_with_barostat()
+            else:
+                take(1)
+            choose(between)
+            take(stride - 1 if biased + stride <= end else end - biased - 1)
+
+    def _step_with_barostat(self) -> None:
+        """A barostat's own count of steps is in no checkpoint, but it reads its frequency anew."""
+        for barostat in self.barostats:
+            barostat.setFrequency(1)
+        try:
+            self.integrator.step(1)
+        finally:
+            for barostat in self.barostats:
+                barostat.setFrequency(0)
 
     @cached_property
     def signature(self) -> str:
@@ -120,7 +182,9 @@ class Engine:
         self.context.computeVirtualSites()
 
     def minimize(self, steps: int) -> None:
+        """Without a bias that has a stride, whose forces are not the slope of its energy."""
         context = self.context
+        self.integrator.setIntegrationForceGroups(self._between)
         if self.job.trusted:  # OpenMM's first step is long enough to break an electronic structure
             descend(context, self.masses > 0, _FORCE_TOLERANCE, steps)
             return
@@ -128,6 +192,7 @@ class Engine:
             context = Hardware("CPU", "compiled", threads=self.job.hardware.threads).context(
                 self.system, openmm.VerletIntegrator(0.001)
             )
+            context.getIntegrator().setIntegrationForceGroups(self._between)
             start = self.context.getState(positions=True)
             context.setPeriodicBoxVectors(*start.getPeriodicBoxVectors())
             context.setPositions(start.getPositions())

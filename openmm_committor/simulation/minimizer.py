@@ -10,7 +10,8 @@ _FIRST, _LONGEST, _SHORTEST = 0.001, 0.005, 1e-6  # nm that any atom moves in a 
 
 
 def _read(context: openmm.Context) -> tuple[float, Array, Array]:
-    state = context.getState(positions=True, forces=True, energy=True)
+    groups = context.getIntegrator().getIntegrationForceGroups()
+    state = context.getState(positions=True, forces=True, energy=True, groups=groups)
     vectors = state.getPositions(asNumpy=True), state.getForces(asNumpy=True)
     positions, forces = (v.value_in_unit_system(openmm.unit.md_unit_system) for v in vectors)
     return in_md_units(state.getPotentialEnergy()), positions, forces

@@ -151,8 +151,8 @@ def _advance(
         framed = bool(job.interval) and step % job.interval == 0
         if not framed and not (opes and step % opes.stride == 0):
             continue
-        if calls_back and not framed and bias and opes:
-            # OPES is served as well by the atoms that the force saw in the last step, which spares
+        if calls_back and not framed and bias and opes and step - state.step >= engine.stride:
+            # OPES is served as well by the atoms that the force saw when it last acted, which spares
             # the GPU a download of all the others.
             variables = bias.evaluator.read().variables
             if not all(map(math.isfinite, variables)):
@@ -220,7 +220,7 @@ def _steps(
     at_once = max(10, 100_000 // len(engine.masses))
     while step < until:
         steps, began = min(reporter.steps_to_next(step), until - step, at_once), time.monotonic()
-        engine.integrator.step(steps)
+        engine.run(step, steps)
         step, ended = step + steps, time.monotonic()
         if steps == at_once and ended - began < _BRIEF_CALL:
             at_once *= 2
@@ -236,7 +236,7 @@ def _enter(engine: Engine, state: WalkerState) -> None:
         engine.reset(seed)
     if state.checkpoint and state.signature == engine.signature:
         try:
-            engine.context.loadCheckpoint(state.checkpoint)
+            engine.load(state.checkpoint)
             return
         except openmm.OpenMMException:
             unused = False
@@ -259,14 +259,13 @@ def _enter_with_new_barostat(engine: Engine, state: WalkerState) -> int:
     No checkpoint holds a barostat's count of steps or the size of its moves. So take a new one,
     count it up with steps that are thrown away, and leave before that size can change.
     """
-    frequency = min(barostat.getFrequency() for barostat in engine.barostats)
     engine.context = None
     _enter(engine, state)
-    if counted := state.step % frequency:
+    if engine.stride == 1 and (counted := state.step % engine.barostat_period):
         start = engine.context.createCheckpoint()
         engine.integrator.step(counted)
         engine.context.loadCheckpoint(start)
-    stretch = _BAROSTAT_MOVES * frequency
+    stretch = _BAROSTAT_MOVES * engine.barostat_period
     return (state.step // stretch + 1) * stretch
 
 
