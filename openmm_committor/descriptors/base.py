@@ -7,7 +7,7 @@ bias and the trainer share this sparse form.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ import torch
 from ..arrays import Array
 from ..jit import kernel
 from .geometry import Vector
+from .images import Molecules, image_table
 from .points import Center, Frame, FramePoint, Point, Sites, atoms_of
 
 Namer = Callable[[Point], str]
@@ -37,9 +38,11 @@ class Table(NamedTuple):
 class Index:
     """Numbers the points of some descriptors: atoms first, then sites, then a fixed origin."""
 
-    def __init__(self, points: Iterable[Point], molecules: Mapping[int, int] | None) -> None:
+    def __init__(self, points: Iterable[Point], molecules: Molecules | None) -> None:
         unique = dict.fromkeys(points)
-        self.atoms = sorted({atom for point in unique for atom in atoms_of(point)})
+        self.atoms = sorted(
+            {atom for point in unique for atom in atoms_of(point)}.union(molecules or ())
+        )
         self.periodic = molecules is not None
         self._molecules = molecules
         self._groups: dict[Center | Frame, list[Center | FramePoint]] = {}
@@ -58,25 +61,44 @@ class Index:
         return 0 if self._molecules is None else self._molecules[atoms_of(point)[0]]
 
     def edges(self, pairs: Iterable[tuple[Point, Point]], minimum_image: bool = False) -> Array:
-        """Edges that run along the molecule, and by minimum image between molecules."""
+        """Edges that run along the molecule, and by minimum image between molecules.
+
+        Within a molecule that is bonded to its own image, there is no one way along it.
+        """
         always = self.periodic and minimum_image
-        rows = [
-            (self[head], self[tail], always or self.molecule(head) != self.molecule(tail))
-            for head, tail in pairs
-        ]
+        endless = self._molecules.endless if self._molecules else ()
+        rows = []
+        for head, tail in pairs:
+            own, other = self.molecule(head), self.molecule(tail)
+            rows.append((self[head], self[tail], always or own != other or own in endless))
         return np.array(rows, np.int32)
 
+    @property
+    def by_first(self) -> bool:
+        return bool(self._molecules and self._molecules.by_first)
+
+    def images(self, atoms: Sequence[int], site: bool = False) -> tuple[Array, Array]:
+        """Each atom's point with the number of its molecule in this group, and their `image_table`."""
+        numbers: dict[int, int] = {}
+        members = [(self[a], numbers.setdefault(self.molecule(a), len(numbers))) for a in atoms]
+        guides = self._molecules.guides_of(atoms) if self._molecules and len(numbers) > 1 else []
+        if self.by_first and site:  # where a molecule went by its first atom
+            guides = [own[:1] for own in guides]
+        points = [[self[atom] for atom in own] for own in guides]
+        return np.array(members), image_table(points, self.by_first)
+
     def sites(self) -> Sites:
-        groups, members, group_of = [], [], []  # type: ignore[var-annotated]
+        groups, members, group_of, images, image_starts = [], [], [], [], []  # type: ignore[var-annotated]
         weights: list[float] = []
         template: list[Array] = []
         offsets: list[Array] = []
         for number, (group, sites) in enumerate(self._groups.items()):
             size = len(group.atoms)
             groups.append((len(members), len(members) + size, isinstance(group, Frame)))
-            anchors: dict[int, int] = {}
-            for atom in group.atoms:
-                members.append((self[atom], anchors.setdefault(self.molecule(atom), self[atom])))
+            own, table = self.images(group.atoms, site=True)
+            image_starts.append(len(images))
+            members += own.tolist()
+            images += table.tolist()
             group_of += [number] * len(sites)
             if isinstance(group, Frame):
                 middle = np.mean(group.template, axis=0)
@@ -97,6 +119,8 @@ class Index:
             np.array(template, float).reshape(-1, 3),
             np.array(group_of, np.int32),
             np.array(offsets, float).reshape(-1, 3),
+            np.array(images, np.uint32),
+            np.array(image_starts, np.int32),
         )
 
 
@@ -112,6 +136,12 @@ class Kind(ABC):
     def points_of_values(self) -> Iterable[Iterable[Point]]:
         """The points that each value depends on."""
         return [tuple(self.points())] * self.size
+
+    def groups(self) -> list[Sequence[int]]:
+        """The groups of atoms that are each taken as one body, whichever molecules they are of."""
+        return [
+            atoms_of(point) for point in dict.fromkeys(self.points()) if not isinstance(point, int)
+        ]
 
     @abstractmethod
     def labels(self, name: Namer) -> list[str]:
@@ -147,6 +177,9 @@ class Derived(Kind):
 
     def points(self) -> Iterable[Point]:
         return dict.fromkeys(self.source.points())
+
+    def groups(self) -> list[Sequence[int]]:
+        return self.source.groups()
 
     def subject(self, name: Namer) -> str:
         atoms = [atom for point in self.points() for atom in atoms_of(point)]

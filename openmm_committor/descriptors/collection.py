@@ -1,7 +1,7 @@
 """An ordered set of descriptors, with its torch form, its compiled form and its definition."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from .coordination import Coordination
 from .custom import TorchDescriptor
 from .distances import Distances
 from .gyration import Gyration
+from .images import Molecules
 from .moments import Moments
 from .points import GroupSites, Point
 from .rmsd import Rmsd
@@ -76,13 +77,14 @@ class Descriptors:
         points = [point for kind in self.kinds for point in kind.points()]
         if not points:
             raise CommittorError("there must be at least one descriptor")
-        self.atoms = np.array(Index(points, None).atoms)
-        if self.atoms[0] < 0:
-            raise CommittorError(f"atom {self.atoms[0]} does not exist: indices count from 0")
-        used = self.atoms.tolist()
-        self.molecules = None if molecules is None else {a: int(molecules[a]) for a in used}
-        self.atom_names = {a: atom_names[a] if atom_names else str(a) for a in used}
+        named = Index(points, None).atoms
+        if named[0] < 0:
+            raise CommittorError(f"atom {named[0]} does not exist: indices count from 0")
+        groups = (group for kind in self.kinds for group in kind.groups())
+        self.molecules = None if molecules is None else Molecules.needed(molecules, named, groups)
         self.index = Index(points, self.molecules)
+        self.atoms = np.array(self.index.atoms)
+        self.atom_names = {a: atom_names[a] if atom_names else str(a) for a in self.index.atoms}
         self.names = [label for kind in self.kinds for label in kind.labels(self._name)]
         self.units = [kind.unit for kind in self.kinds for _ in range(kind.size)]
         self.compilable = not any(isinstance(kind, TorchDescriptor) for kind in self.kinds)
@@ -183,6 +185,7 @@ class Descriptors:
             "atoms": self.atoms.tolist(),
             "atom_names": list(self.atom_names.values()),
             "molecules": self.molecules and list(self.molecules.values()),
+            "images": self.molecules and self.molecules.stored(),
         }, scripts
 
     @classmethod
@@ -197,11 +200,10 @@ class Descriptors:
             for kind in definition["kinds"]
         ]
         atoms, molecules = definition["atoms"], definition["molecules"]
-        return cls(
-            kinds,
-            molecules and dict(zip(atoms, molecules, strict=True)),
-            dict(zip(atoms, definition["atom_names"], strict=True)),
-        )
+        if molecules:
+            labels = dict(zip(atoms, molecules, strict=True))
+            molecules = Molecules.restored(labels, definition.get("images"))
+        return cls(kinds, molecules, dict(zip(atoms, definition["atom_names"], strict=True)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Descriptors.from_definition, self.definition()
@@ -216,7 +218,7 @@ class Descriptors:
             )
         return cls(
             [kind for each in sets for kind in each.kinds],
-            {atom: m for each in periodic for atom, m in each.items()} or None,
+            reduce(Molecules.__or__, periodic) if periodic else None,
             {atom: name for each in sets for atom, name in each.atom_names.items()},
         )
 

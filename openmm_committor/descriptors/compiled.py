@@ -86,7 +86,7 @@ def compile_kinds(kinds: Sequence[Kind], index: Index) -> tuple[Layout, Workspac
 def evaluate(layout: Layout, work: Workspace) -> int:
     """Write the values and derivative entries of the frame in `work`. Returns how many entries."""
     if len(work.fits):
-        place_sites(layout.sites, work.points, work.box, work.fits)
+        place_sites(layout.sites, work.points, work.box, work.fits, work.gradient)
     n, blocks = 0, layout.blocks
     for b in range(len(blocks)):
         ints, floats = layout.ints[blocks[b, 2] : blocks[b, 3]], layout.floats[blocks[b, 4] :]

@@ -7,11 +7,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import CommittorError
 from .base import Index, Kind, Namer, Table
+from .images import Joined, image_table
 from .points import Point
 
 
@@ -26,8 +28,9 @@ def quiet_torchscript() -> Iterator[None]:
 class TorchDescriptor(Kind):
     """Any torch module from the positions of `atoms`, (frames, atoms, 3), to (frames, values).
 
-    With `uses_box` it also gets the boxes, (frames, 3, 3). The module is copied and converted to
-    float64. It has no compiled form, so the bias runs on the `torch` or `torchforce` carrier.
+    With `uses_box` it also gets the boxes, (frames, 3, 3), and the atoms in any images; without,
+    their molecules are brought together. The module is copied and converted to float64.
+    It has no compiled form, so the bias runs on the `torch` or `torchforce` carrier.
 
     >>> from openmm_committor.descriptors import Descriptors
     >>> class Spread(torch.nn.Module):
@@ -72,6 +75,9 @@ class TorchDescriptor(Kind):
     def points(self) -> Iterable[Point]:
         return self.atoms
 
+    def groups(self) -> list[Sequence[int]]:
+        return [] if self.uses_box else [self.atoms]
+
     def labels(self, name: Namer) -> list[str]:
         return [f"{self.name}[{i}]" for i in range(self._size)]
 
@@ -82,7 +88,11 @@ class TorchDescriptor(Kind):
 
     def module(self, index: Index) -> torch.nn.Module:
         wrapper = _WithBox if self.uses_box else _WithoutBox
-        return wrapper(copy.deepcopy(self._module), [index[atom] for atom in self.atoms])
+        if self.uses_box or index.by_first:
+            members, table = np.array([(index[atom], 0) for atom in self.atoms]), image_table([])
+        else:
+            members, table = index.images(self.atoms)
+        return wrapper(copy.deepcopy(self._module), Joined(members, table))
 
     def script(self) -> bytes:
         """The module as TorchScript: scripted if it can be, else traced and checked."""
@@ -109,17 +119,14 @@ class TorchDescriptor(Kind):
 
 
 class _WithoutBox(torch.nn.Module):
-    atoms: Tensor
-
-    def __init__(self, inner: torch.nn.Module, atoms: list[int]) -> None:
+    def __init__(self, inner: torch.nn.Module, joined: Joined) -> None:
         super().__init__()
-        self.inner = inner
-        self.register_buffer("atoms", torch.tensor(atoms))
+        self.inner, self.joined = inner, joined
 
     def forward(self, points: Tensor, box: Tensor) -> Tensor:
-        return self.inner(points.index_select(1, self.atoms))
+        return self.inner(self.joined(points, box))
 
 
 class _WithBox(_WithoutBox):
     def forward(self, points: Tensor, box: Tensor) -> Tensor:
-        return self.inner(points.index_select(1, self.atoms), box)
+        return self.inner(self.joined(points, box), box)

@@ -120,13 +120,30 @@ def near_images(d: Tensor, box: Tensor) -> Tensor:
     return d
 
 
+class Wrap(torch.nn.Module):
+    """The box vectors that turn vectors (frames, n, 3) into their minimum images."""
+
+    neighbours: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        cells = [(0, j, k) for j, k in itertools.product((0, -1, 1), repeat=2)]
+        self.register_buffer("neighbours", torch.tensor(cells, dtype=torch.float64))
+
+    def forward(self, d: Tensor, box: Tensor) -> Tensor:
+        images = near_images(d, box).unsqueeze(2) + (self.neighbours @ box).unsqueeze(1)
+        a = box[:, 0].reshape(-1, 1, 1, 3)
+        images = images - a * torch.round(images[..., :1] / a[..., :1])
+        best = images.square().sum(-1, keepdim=True).argmin(2, keepdim=True)
+        return images.gather(2, best.expand(-1, -1, 1, 3)).squeeze(2) - d
+
+
 class Edges(torch.nn.Module):
     """The vectors of a table of edges: (frames, points, 3) -> (frames, edges, 3)."""
 
     head: Tensor
     tail: Tensor
     wrap: Tensor
-    neighbours: Tensor
     any_wrap: torch.jit.Final[bool]
 
     def __init__(self, edges: Array) -> None:
@@ -135,22 +152,13 @@ class Edges(torch.nn.Module):
         self.register_buffer("head", table[:, 0].clone())
         self.register_buffer("tail", table[:, 1].clone())
         self.register_buffer("wrap", table[:, 2:].bool())
-        cells = [(0, j, k) for j, k in itertools.product((0, -1, 1), repeat=2)]
-        self.register_buffer("neighbours", torch.tensor(cells, dtype=torch.float64))
-        self.any_wrap = bool(self.wrap.any())
+        self.any_wrap, self.shift = bool(self.wrap.any()), Wrap()
 
     def forward(self, points: Tensor, box: Tensor) -> Tensor:
         d = points.index_select(1, self.head) - points.index_select(1, self.tail)
         if self.any_wrap:
-            d = d + self._shift(constant(d), box) * self.wrap
+            d = d + self.shift(constant(d), box) * self.wrap
         return d
-
-    def _shift(self, d: Tensor, box: Tensor) -> Tensor:
-        images = near_images(d, box).unsqueeze(2) + (self.neighbours @ box).unsqueeze(1)
-        a = box[:, 0].reshape(-1, 1, 1, 3)
-        images = images - a * torch.round(images[..., :1] / a[..., :1])
-        best = images.square().sum(-1, keepdim=True).argmin(2, keepdim=True)
-        return images.gather(2, best.expand(-1, -1, 1, 3)).squeeze(2) - d
 
 
 def length(d: Tensor) -> Tensor:

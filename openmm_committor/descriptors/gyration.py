@@ -1,7 +1,7 @@
 """The radius of gyration."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -41,6 +41,9 @@ class Gyration(Kind):
 
     def points(self) -> Iterable[Point]:
         return self.atoms
+
+    def groups(self) -> list[Sequence[int]]:
+        return [self.atoms]
 
     def labels(self, name: Namer) -> list[str]:
         return [f"gyration({span(self.atoms, name)})"]

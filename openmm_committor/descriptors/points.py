@@ -13,7 +13,6 @@ from ..arrays import Array
 from ..jit import kernel
 from .geometry import (
     TINY,
-    Edges,
     Matrix,
     Vector,
     add_to_row,
@@ -22,10 +21,10 @@ from .geometry import (
     cross,
     difference,
     dot,
-    minimum_image,
     row,
     scale,
 )
+from .images import Joined, find_shifts
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,8 @@ class Center:
     def __post_init__(self) -> None:
         if not self.atoms or (self.weights and len(self.weights) != len(self.atoms)):
             raise ValueError("a centre needs at least one atom, and one weight for each")
+        if self.weights and not sum(self.weights):
+            raise ValueError("the weights of a centre add up to 0")
 
 
 @dataclass(frozen=True)
@@ -81,11 +82,13 @@ class Sites(NamedTuple):
     """Centres and frame points as tables. Each is placed from one group of atoms."""
 
     groups: Array  # (groups, 3): first member, one past the last, and whether it is fitted
-    members: Array  # (members, 2): the atom, and the group's first atom in that atom's molecule
+    members: Array  # (members, 2): the atom, and the number of its molecule within the group
     weights: Array  # (members,), adding to 1 in each group
     template: Array  # (members, 3), centred in each group
     group_of: Array  # (sites,)
     offsets: Array  # (sites, 3), from the template's centre
+    images: Array  # the `image_table` of each group, one after another
+    image_starts: Array  # (groups,)
 
 
 @kernel
@@ -143,19 +146,18 @@ def _fit(overlap: Matrix, fit: Array) -> None:
 
 
 @kernel
-def place_sites(sites: Sites, points: Array, box: Array, fits: Array) -> None:
-    """Fill the rows of `points` that follow the atoms."""
+def place_sites(sites: Sites, points: Array, box: Array, fits: Array, shifts: Array) -> None:
+    """Fill the rows of `points` that follow the atoms. `shifts` is room to work in."""
     first_site = len(points) - 1 - len(sites.group_of)
     for g in range(len(sites.groups)):
         start, stop, fitted = sites.groups[g, 0], sites.groups[g, 1], sites.groups[g, 2]
         origin = sites.members[start, 0]
         mean = (0.0, 0.0, 0.0)
         overlap = (mean, mean, mean)
+        find_shifts(points, box, sites.images[sites.image_starts[g] :], shifts)
         for m in range(start, stop):
-            atom, anchor = sites.members[m, 0], sites.members[m, 1]
-            d = difference(points, atom, anchor)
-            if anchor != origin:
-                d = combine(1.0, d, 1.0, minimum_image(difference(points, anchor, origin), box))
+            d = difference(points, sites.members[m, 0], origin)
+            d = combine(1.0, d, 1.0, row(shifts, sites.members[m, 1]))
             mean = combine(1.0, mean, sites.weights[m], d)
             overlap = add_outer(overlap, d, row(sites.template, m))
         mean = combine(1.0, mean, 1.0, row(points, origin))
@@ -221,19 +223,16 @@ class GroupSites(torch.nn.Module):
     def __init__(self, sites: Sites, group: int) -> None:
         super().__init__()
         start, stop, fitted = sites.groups[group]
-        atoms, anchors = sites.members[start:stop].T
         self.fitted = bool(fitted)
-        self.origin = int(atoms[0])
-        self.within = Edges(np.column_stack([atoms, anchors, 0 * atoms]))
-        origins = np.full_like(atoms, self.origin)
-        self.between = Edges(np.column_stack([anchors, origins, anchors != origins]))
+        self.joined = Joined(sites.members[start:stop], sites.images[sites.image_starts[group] :])
         self.register_buffer("weights", torch.tensor(sites.weights[start:stop]))
         self.register_buffer("template", torch.tensor(sites.template[start:stop]))
         self.register_buffer("offsets", torch.tensor(sites.offsets[sites.group_of == group]))
 
     def forward(self, positions: Tensor, box: Tensor) -> Tensor:
-        d = self.within(positions, box) + self.between(positions, box)
-        mean = (positions[:, self.origin] + self.weights @ d).unsqueeze(1)
+        x = self.joined(positions, box)
+        d = x - x[:, :1]
+        mean = (x[:, 0] + self.weights @ d).unsqueeze(1)
         if self.fitted:
             return mean + self.offsets @ best_rotation(d.mT @ self.template).mT
         return mean + self.offsets

@@ -1,7 +1,7 @@
 """The root mean square deviation from a structure."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -43,6 +43,9 @@ class Rmsd(Kind):
 
     def points(self) -> Iterable[Point]:
         return self.atoms
+
+    def groups(self) -> list[Sequence[int]]:
+        return [self.atoms]
 
     def labels(self, name: Namer) -> list[str]:
         return [f"rmsd({span(self.atoms, name)})"]

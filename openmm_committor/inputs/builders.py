@@ -14,11 +14,13 @@ from ..settings.input_files import read_filled, reading
 from ..settings.root import Source
 from ..settings.system import SystemSettings
 from ..settings.units import in_md_units
-from ..simulation.molecules import bonds_of, make_whole, whole_by_contact
+from ..simulation.bonds import Links, links_of
+from ..simulation.molecules import bonds_of, make_whole, whole_by_contact, winding
 from ..simulation.serialized import copy_of, deserialize_system
 from .building.barostats import barostats_of, couple
-from .building.bonding import REACH, Springs, chemical_bonds, radii_of, symbols_of
+from .building.bonding import REACH, Springs, chemical_bonds, lengths, radii_of, symbols_of
 from .building.chains import Chains, check_unfolding, folded_chains
+from .building.gathering import bond_across_faces, out_of_box
 from .building.interactions import (
     PERIODIC,
     apply_nonbonded,
@@ -28,7 +30,7 @@ from .building.interactions import (
     refuse_drude,
     with_method,
 )
-from .building.periodicity import is_periodic, settle_boxes, with_boxes
+from .building.periodicity import is_periodic, replaces_box, settle_boxes, with_boxes
 from .building.solvation import choose_water, solvate
 from .building.surface import read_potential, surface_energy, surface_system
 from .checks.inventory import log_inventory
@@ -185,9 +187,13 @@ def _ready_made(
             )
     elif settings.box:
         raise SettingError("system.box", f"this would have no effect: {name} is not periodic")
+    springs, as_read = Springs.of(system), structures
     structures = with_boxes(structures, settings, listed)
-    springs = Springs.of(system)
     structures = _matched(structures, first.topology, str(first.path), springs, settings)
+    # A State has a box whether or not its System is periodic.
+    periodic = system.usesPeriodicBoundaryConditions()
+    if not settings.scripted and (not periodic or replaces_box(settings, as_read)):
+        structures = _out_of_boxes(structures, as_read, bonds_of(system, first.topology))
     return _Draft(system, first.topology, str(first.path), structures, springs, settings, counts[0])
 
 
@@ -195,7 +201,7 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
     given = source.settings.system
     key, parameters = f"system.{given.source}", read_parameters(source, structures[0])
     topology, origin, maker = parameters.topology, parameters.origin, parameters.maker
-    own = topology.getNumAtoms()
+    own, as_read = topology.getNumAtoms(), structures
     structures = with_boxes(
         structures, given, topology.getPeriodicBoxVectors() if given.amber else None
     )
@@ -208,6 +214,7 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
         f"{origin} with {', '.join(given.forcefield)}" if given.forcefield else origin, key
     ):
         if settings.solvate:
+            structures = _out_of_boxes(structures, as_read, pairs_of(topology))
             water = choose_water(maker, settings.solvate)
             settings = settings.model_copy(update={"solvate": water})
             room, x = 0.0, structures[0].positions
@@ -232,7 +239,30 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
     check_hydrogens(system, topology, springs, settings)
     if not given.forcefield:
         structures = _matched(structures, topology, origin, springs, given)
+    if settings.nonbonded not in PERIODIC or replaces_box(settings, as_read):
+        structures = _out_of_boxes(structures, as_read, bonds_of(system, topology))
     return _Draft(system, topology, origin, structures, springs, settings, own)
+
+
+def _out_of_boxes(
+    structures: list[Structure], as_read: list[Structure], bonds: Array
+) -> list[Structure]:
+    """Where the run has another box or none, only that of a file tells what lies together in it."""
+    moved = {}
+    for structure, read in zip(structures, as_read, strict=True):
+        if structure.key not in moved:
+            own = replace(structure, box=read.box, crystal=read.crystal)
+            moved[structure.key] = replace(structure, positions=out_of_box(own, bonds).positions)
+    return [moved[structure.key] for structure in structures]
+
+
+def _intact(system: openmm.System, positions: Array, boxes: Array | None) -> Links:
+    """The links of the System, but for those that are broken in either state."""
+    links = links_of(system)
+    cells = [None, None] if boxes is None else boxes
+    spans = [lengths(x, links.pairs, box) for x, box in zip(positions, cells, strict=True)]
+    whole = ~links.breakable | (np.max(spans, axis=0) < 1.5 * links.rest)
+    return Links(*(column[whole] for column in links))
 
 
 def _enforced(topology: app.Topology, springs: Springs | None, settings: SystemSettings) -> Array:
@@ -271,26 +301,31 @@ def _finish(draft: _Draft) -> Built:
         topology, changing = with_lasting_bonds(topology, placed, draft.springs, periodic)
         step = settings.timestep or safe_step(system, topology, draft.springs, changing)
         settings = settings.model_copy(update={"timestep": step})
-    bonds, reach = bonds_of(system, topology), None
+    links = _intact(system, positions, boxes)
+    every = bonds = bonds_of(system, topology, links)
+    reach = None
     if boxes is not None:
         positions = make_whole(positions, boxes, bonds)
+        if not settings.ready_made and winding(positions[0], boxes[0], bonds).any():
+            bond_across_faces(system)
+            links = _intact(system, positions, boxes)
         if settings.ready_made:
             # OpenMM wraps the atoms of a bond that it does not know of into the box one by one.
             homes = homes_in(system)
             held = np.equal(*homes[bonds].T)
             if len(changing) or not held.all():
                 bonds, reach = bonds[held], REACH * radii_of(symbols_of(topology))
-                positions = whole_by_contact(positions, boxes, bonds_of(system, topology), reach)
+                positions = whole_by_contact(positions, boxes, every, reach)
     a, b = (
         replace(each, positions=positions[side], box=None if boxes is None else boxes[side])
         for side, each in enumerate(draft.structures)
     )
     for structure in (a, b):
-        check_bond_lengths(structure, topology, origin, draft.springs)
+        check_bond_lengths(structure, topology, origin, draft.springs, links)
         check_ion_charges(structure, system, topology)
     positions[1] = like_labels(a, b, topology, _enforced(topology, draft.springs, settings))
     with reading("the System", settings.key):
         states = [a] + [replace(b, positions=positions[1])] * (b.key != a.key)
         check_energies(system, states, origin, settings.minimize is not False, draft.own)
-    log_inventory(system, topology, draft.springs, a.box, settings)
+    log_inventory(system, topology, draft.springs, every, a.box, settings)
     return Built(system, topology, positions, boxes, settings, bonds, changing, reach)

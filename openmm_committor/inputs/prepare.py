@@ -24,11 +24,12 @@ from .builders import Built, build_system
 from .building.probing import code_energies
 from .defaults import fill_defaults, surface_timescale, with_value
 from .pretrained import import_network
-from .problem import Problem, make_selector
+from .problem import Problem
 from .scripted import ScriptedSource
 from .variables.automatic import choose_descriptors
 from .variables.regions import check_regions
 from .variables.selection import Selector
+from .variables.soundness import check_values
 from .variables.virtual_sites import on_real_atoms
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ def prepare(source: Source) -> Problem:
     built = build_system(source)
     settings = _with_system(source, built)
     topology, masses = _mdtraj_topology(built), masses_of(built.system)
-    selector = make_selector(topology, masses, built.bonds, built.boxes, source.files)
+    selector = Selector(topology, masses, built.bonds, built.positions, built.boxes, source.files)
     selector.define_points(settings.frames, settings.points)
     objects, named = [], {}
     if isinstance(source, ScriptedSource):
@@ -69,6 +70,7 @@ def prepare(source: Source) -> Problem:
     stored.update(*(each.atoms.tolist() for each in (descriptors, *variables.values())))
 
     a, b = descriptors(built.positions, built.boxes)
+    check_values(descriptors, variables, built.positions, built.boxes)
     ensemble = settings.states.B.ensemble
     if not ensemble and np.allclose(a, b, rtol=0, atol=1e-6 if settings.system.reduced else 2e-3):
         listed = source.settings.descriptors or objects

@@ -37,7 +37,7 @@ def import_network(path: Path, descriptors: Descriptors, states: Array) -> Netwo
         header, arrays = read_arrays(path)
         # Only the weights are taken, so any TorchScript in the file stays unread.
         theirs, ours = (
-            _without_names(d) for d in (header["descriptors"], descriptors.definition()[0])
+            _without_names(d["kinds"]) for d in (header["descriptors"], descriptors.definition()[0])
         )
         if theirs != ours:
             raise CommittorError(f"{path} was trained on other descriptors than these")
@@ -48,14 +48,14 @@ def import_network(path: Path, descriptors: Descriptors, states: Array) -> Netwo
     else:
         network = read_mlcolvar(path, states)
     z_a, z_b = Committor(descriptors, network).network(states)
+    if np.array_equal(*states):  # B is an ensemble, so only the side of A is known
+        z_b = 0.0
     return network if z_b > z_a else network.times(-1.0)
 
 
 def _without_names(definition: Any) -> Any:
     if isinstance(definition, dict):
-        return {
-            k: _without_names(v) for k, v in definition.items() if k not in ("name", "atom_names")
-        }
+        return {k: _without_names(v) for k, v in definition.items() if k != "name"}
     return (
         [_without_names(v) for v in definition]
         if isinstance(definition, list | tuple)

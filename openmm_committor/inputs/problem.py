@@ -1,6 +1,5 @@
 """Everything that a run takes from its input files, in a form that no longer needs them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,7 +20,6 @@ from ..settings.input_files import Finder
 from ..settings.root import Settings
 from ..settings.units import GAS_CONSTANT
 from ..simulation.engine import Job
-from ..simulation.molecules import label_molecules
 from ..simulation.platforms import Hardware
 from ..storage.files import as_array, read_arrays, write_arrays
 from ..storage.topology import topology_from_json
@@ -32,15 +30,6 @@ from .variables.walls import find_variable, funnel_walls, in_units_of, make_wall
 
 _ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms", "code_energies", "reach")
 _POINTS = TypeAdapter(dict[str, Center | FramePoint])
-
-
-def make_selector(
-    topology: mdtraj.Topology, masses: Array, bonds: Array, boxes: Array | None, files: Finder
-) -> Selector:
-    if boxes is None:
-        return Selector(topology, masses, None, math.inf, files)
-    width = boxes.diagonal(axis1=1, axis2=2).min()
-    return Selector(topology, masses, label_molecules(bonds, len(masses)), width, files)
 
 
 @dataclass(frozen=True)
@@ -107,7 +96,15 @@ class Problem:
         return self.topology if whole else self.topology.subset(self.stored_atoms)
 
     def selector(self, files: Finder) -> Selector:
-        selector = make_selector(self.topology, self.masses, self.bonds, self.boxes, files)
+        selector = Selector(
+            self.topology,
+            self.masses,
+            self.bonds,
+            self.positions,
+            self.boxes,
+            files,
+            self.stored_atoms,
+        )
         selector.points = dict(self.points)
         return selector
 

@@ -119,7 +119,8 @@ def test_a_reference_that_its_box_has_split_is_mended(tmp_path):
     x = np.concatenate([strand, strand[::-1] + [0, 0, 0.4]]) - [1.0, 0.02, 0.2]
     wrapped = mdtraj.Trajectory(x % 3.0, topology, None, [3.0] * 3, [90.0] * 3)
     wrapped.save(str(tmp_path / "split.pdb"))
-    selector = Selector(topology, np.ones(16), np.repeat([0, 1], 8), 3.0, Finder((tmp_path,)))
+    bonds = np.array([(a.index, b.index) for a, b in topology.bonds])
+    selector = Selector(topology, np.ones(16), bonds, x[None], box[None], Finder((tmp_path,)))
     shared = {"structure": "split.pdb"}
     rmsd = selector.kind(written.RmsdSpec(type="rmsd", atoms=("chainid 1", "all"), **shared), "v")
     assert selector.bind(rmsd)(x[None], box) == pytest.approx(0, abs=1e-6)
@@ -127,6 +128,9 @@ def test_a_reference_that_its_box_has_split_is_mended(tmp_path):
     contacts = selector.kind(spec, "v")
     assert contacts.pairs == tuple((i, 15 - i) for i in range(8))
     np.testing.assert_allclose(contacts.lengths, 0.4, atol=1e-6)
+    frame = written.FrameSpec(template="split.pdb", atoms="all")
+    selector.define_points({"f": frame}, {"p": written.PointSpec(frame="f", position=["0 nm"] * 3)})
+    assert np.ptp(selector.points["p"].frame.template - x, axis=0).max() < 1e-6
 
 
 @pytest.mark.parametrize(
@@ -142,4 +146,7 @@ def test_a_reference_that_its_box_has_split_is_mended(tmp_path):
 )
 def test_names_with_primes_need_no_quotes(selection, atoms):
     topology = chains_of(["O4", "O4'", "C1'", "H5'", "H5''", "C2*", "Na+", "Cl-", "H2'1"])
-    assert Selector(topology, np.ones(9), None, np.inf, Finder(())).atoms([selection], "v") == atoms
+    assert (
+        Selector(topology, np.ones(9), None, None, None, Finder(())).atoms([selection], "v")
+        == atoms
+    )

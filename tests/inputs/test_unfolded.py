@@ -3,22 +3,16 @@
 import numpy as np
 import openmm
 import pytest
-from helpers import SYSTEMS, WELL, write_yaml
+from helpers import SYSTEMS, WELL
 from inputs.peptides import HELIX, STRAND, polyalanine, write_pdb
+from inputs.toys import prepared
 from openmm import app
 
 from openmm_committor import CommittorError, Setup
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.inputs.problem import Problem
-from openmm_committor.settings.root import load_source, located
 
 SYSTEM = {"forcefield": ["amber99sb.xml", "tip3p.xml"], "temperature": "300 K"}
-
-
-def prepared(folder, settings):
-    source = load_source(write_yaml(folder / "in.yaml", settings))
-    with located(source.document):
-        return prepare(source)
 
 
 def helix(folder, count=8, torsions=HELIX, **system):

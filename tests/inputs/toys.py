@@ -11,6 +11,7 @@ from helpers import SYSTEMS, write_yaml
 from openmm import app
 
 from openmm_committor.inputs.builders import build_system
+from openmm_committor.inputs.prepare import prepare
 from openmm_committor.settings.root import load_source, located
 
 SOURCES = ["forcefield", "xml", "gromacs", "amber", "charmm"]
@@ -33,6 +34,12 @@ def build(folder, settings, **system):
     source = load_source(write_yaml(folder / "in.yaml", settings))
     with located(source.document):
         return build_system(source)
+
+
+def prepared(folder, settings):
+    source = load_source(write_yaml(folder / "in.yaml", settings))
+    with located(source.document):
+        return prepare(source)
 
 
 def energy(system, positions):

@@ -7,7 +7,7 @@ import openmm
 from openmm import app
 
 from ...arrays import Array
-from ...settings.units import in_md_units
+from ...simulation.bonds import number
 from ..readers.structures import pairs_of
 
 # Covalent radii in nm. Metals are left out, as force fields differ on whether they are bonded.
@@ -57,7 +57,7 @@ class Springs:
         for force in system.getForces():
             if isinstance(force, openmm.HarmonicBondForce):
                 rows += [force.getBondParameters(i) for i in range(force.getNumBonds())]
-        table = np.array([[*row[:2], *map(_number, row[2:])] for row in rows]).reshape(-1, 4)
+        table = np.array([[*row[:2], *map(number, row[2:])] for row in rows]).reshape(-1, 4)
         table = table[table[:, 3] > 0]
         return cls(table[:, :2].astype(np.int64), table[:, 2], table[:, 3])
 
@@ -65,10 +65,6 @@ class Springs:
         """Those that are chemical bonds, rather than fixed angles, restraints or links of beads."""
         reach = REACH * radii_of(symbols_of(topology))[self.pairs].sum(axis=1)
         return self.pairs[self.rest < reach]
-
-
-def _number(value: object) -> float:
-    return getattr(value, "_value", None) or in_md_units(value)  # the first is far quicker
 
 
 def chemical_bonds(topology: app.Topology, springs: Springs | None, listed: bool = True) -> Array:

@@ -73,6 +73,14 @@ def with_boxes(
     return filled
 
 
+def replaces_box(settings: SystemSettings, structures: list[Structure]) -> bool:
+    """Whether `system.box` is another box than that of a file, by more than a barostat changes."""
+    widths = [np.diag(structure.box) for structure in structures if structure.box is not None]
+    if not (settings.box and widths):
+        return False
+    return not np.allclose(widths, np.diag(settings.box), rtol=0.05)
+
+
 def _reduced(box: Array) -> Array:
     sides = [openmm.Vec3(*side) for side in box]
     return nanometers(app.internal.unitcell.reducePeriodicBoxVectors(sides))

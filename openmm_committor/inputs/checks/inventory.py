@@ -23,7 +23,6 @@ from ..building.interactions import (
 )
 from ..building.periodicity import density, molecules_in
 from ..readers.naming import label, some
-from ..readers.structures import pairs_of
 
 log = logging.getLogger(__name__)
 
@@ -37,12 +36,13 @@ def log_inventory(
     system: openmm.System,
     topology: app.Topology,
     springs: Springs,
+    held: Array,
     box: Array | None,
     settings: SystemSettings,
 ) -> None:
     atoms, masses = list(topology.atoms()), masses_of(system)
     symbols, bonds = np.array(symbols_of(topology)), chemical_bonds(topology, springs)
-    molecules = molecules_in(topology, np.concatenate([springs.pairs, pairs_of(topology)]))
+    molecules = molecules_in(topology, held)
     kinds = [f"{n} × {name}" for name, n in Counter(map(_name, molecules)).items()]
     sites = sum(map(system.isVirtualSite, range(len(atoms))))
     extra = f", {sites} of them virtual sites" if sites else ""

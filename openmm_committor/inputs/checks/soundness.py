@@ -8,6 +8,7 @@ from openmm import app
 
 from ...arrays import Array
 from ...settings.units import in_md_units
+from ...simulation.bonds import Links
 from ..building.bonding import REACH, Springs, lengths, radii_of, symbols_of
 from ..building.interactions import charges_of
 from ..readers.naming import label
@@ -91,9 +92,10 @@ def check_ion_charges(structure: Structure, system: openmm.System, topology: app
 
 
 def check_bond_lengths(
-    structure: Structure, topology: app.Topology, origin: str, springs: Springs
+    structure: Structure, topology: app.Topology, origin: str, springs: Springs, links: Links
 ) -> None:
     atoms, listed = list(topology.atoms()), pairs_of(topology)
+    wrapping = set(map(frozenset, links.pairs[links.periodic].tolist()))
 
     def words(pair: Array) -> str:
         return (
@@ -107,11 +109,14 @@ def check_bond_lengths(
             "that order?"
         )
 
-    sprung = set(map(frozenset, springs.pairs.tolist()))
+    sprung = set(map(frozenset, links.pairs.tolist()))
     for pair in listed[lengths(structure.positions, listed) > _LONGEST_BOND]:
         if frozenset(pair.tolist()) not in sprung:
             raise fault(pair)
     distances = lengths(structure.positions, springs.pairs)
+    if wrapping:
+        wraps = [frozenset(pair) in wrapping for pair in springs.pairs.tolist()]
+        distances[wraps] = lengths(structure.positions, springs.pairs[wraps], structure.box)
     stretch = np.maximum(np.abs(distances - springs.rest), 1e-9)
     strained = np.flatnonzero((stretch > _STRETCH) & (springs.stiffness * stretch**2 > 2 * _STRAIN))
     own = set(map(frozenset, () if structure.bonds is None else structure.bonds.tolist()))

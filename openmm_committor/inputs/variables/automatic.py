@@ -40,7 +40,8 @@ def choose_descriptors(selector: Selector, built: Built) -> list[dict[str, Any]]
     bonds = np.array([[a.index, b.index] for a, b in topology.bonds], int).reshape(-1, 2)
     if not len(bonds) + len(built.bonds) and (kinds := like_particles(selector)):
         return particle_descriptors(kinds, positions, selector.box_width)
-    solute = _solute(topology)
+    chained = _chained(topology, np.concatenate([bonds, built.bonds]))
+    solute = _solute(topology, chained)
     own = [atom.index for atom in solute]
     heavy = [atom.index for atom in solute if atom.element.atomic_number > 1]
     symbols = [atom.element.symbol for atom in topology.atoms]
@@ -76,7 +77,11 @@ def choose_descriptors(selector: Selector, built: Built) -> list[dict[str, Any]]
         keep = np.sort(np.argsort(np.cos(a - b), kind="stable")[:_MOST_TORSIONS])
         specs.append({"type": "torsions", "atoms": [torsions[i] for i in keep]})
 
-    ions = [atom.index for atom in solute if atom.residue.n_atoms == 1]
+    ions = [
+        atom.index
+        for atom in solute
+        if atom.residue.n_atoms == 1 and atom.residue.name not in chained
+    ]
     if ions and len(ions) <= 4 and len(topology.select("water")):
         cutoff = min(0.6, round(0.45 * selector.box_width, 2))
         water = {"neighbors": "water and element O", "r0": "0.33 nm", "cutoff": f"{cutoff} nm"}
@@ -84,18 +89,18 @@ def choose_descriptors(selector: Selector, built: Built) -> list[dict[str, Any]]
     return specs
 
 
-def _solute(topology: mdtraj.Topology) -> list[Any]:
+def _chained(topology: mdtraj.Topology, bonds: Array) -> set[str]:
+    """The names of the residues that are bonded to others."""
+    home = np.array([atom.residue.index for atom in topology.atoms])[bonds]
+    return {topology.residue(number).name for number in np.unique(home[home[:, 0] != home[:, 1]])}
+
+
+def _solute(topology: mdtraj.Topology, chained: set[str]) -> list[Any]:
     """What is left without water, other solvents and, unless there is nothing else, ions."""
     copies = Counter(residue.name for residue in topology.residues)
-    chained = {
-        a.residue.name
-        for bond in topology.bonds
-        for a in bond
-        if bond[0].residue != bond[1].residue
-    }
     solvents = {name for name, count in copies.items() if count > _SOLVENT_COPIES} - chained
     residues = [r for r in topology.residues if not r.is_water and r.name not in solvents]
-    residues = [r for r in residues if r.n_atoms > 1] or residues
+    residues = [r for r in residues if r.n_atoms > 1 or r.name in chained] or residues
     return [atom for residue in residues for atom in residue.atoms]
 
 

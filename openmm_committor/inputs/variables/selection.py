@@ -31,14 +31,15 @@ from ...descriptors import (
     TorchDescriptor,
     Torsions,
 )
-from ...descriptors.base import Index, Kind
-from ...descriptors.bodies import Body, body_table
+from ...descriptors.base import Kind
 from ...descriptors.points import Point, atoms_of
 from ...errors import SettingError
 from ...settings import atoms as written
 from ...settings.fields import suggest
 from ...settings.input_files import Finder, InputFile, check_file
 from ...simulation.molecules import close_pairs, make_whole
+from ..building.gathering import joined, molecules_in_box, out_of_box
+from ..readers.naming import some
 from ..readers.structures import MAX_MEGABYTES, read_structure
 from ..readers.user_code import run_file
 
@@ -68,18 +69,27 @@ def _quote_names(selection: str) -> str:
 
 
 class Selector:
-    """Resolves references to the atoms of one system. Indices count from 0."""
+    """Resolves references to the atoms of one system. Indices count from 0.
+
+    `positions` and `boxes` are those of the two states. Of a run, only the `stored` atoms are known.
+    """
 
     def __init__(
         self,
         topology: mdtraj.Topology,
         masses: Array,
-        molecules: Array | None,
-        box_width: float,
+        bonds: Array,
+        positions: Array,
+        boxes: Array | None,
         files: Finder,
+        stored: Array | None = None,
     ) -> None:
-        self.topology, self.masses, self.molecules = topology, masses, molecules
-        self.box_width, self.files = box_width, files
+        self.topology, self.masses, self.bonds, self.files = topology, masses, bonds, files
+        self.molecules, self.box_width = None, math.inf
+        if boxes is not None:
+            known = masses if stored is None else masses * np.isin(np.arange(len(masses)), stored)
+            self.molecules = molecules_in_box(bonds, known, positions, boxes)
+            self.box_width = boxes.diagonal(axis1=1, axis2=2).min()
         self.names = atom_names(topology)
         self.points: dict[str, Center | FramePoint] = {}
 
@@ -139,15 +149,15 @@ class Selector:
             file = self.files.require(spec.template, f"frames.{name}.template")
             atoms = self.atoms(spec.atoms, f"frames.{name}.atoms")
             template = read_structure(file).positions
-            if len(template) == self.topology.n_atoms:
-                template = template[list(atoms)]
+            if len(template) > len(atoms) or len(template) == self.topology.n_atoms:
+                template = self._reference(file, atoms)[0]
             with file.reading():
                 fitted[name] = _checked(Frame, file.key, atoms, template.tolist())
         for name, point in points.items():
             key = f"points.{name}"
             if point.center:
                 atoms = self.atoms(point.center, f"{key}.center")
-                weights = tuple(self.masses[list(atoms)]) if point.mass_weighted else None
+                weights = self._weights(atoms, key) if point.mass_weighted else None
                 self.points[name] = Center(atoms, weights, name)
             elif point.position and point.frame in fitted:
                 self.points[name] = FramePoint(fitted[str(point.frame)], point.position, name)
@@ -155,6 +165,15 @@ class Selector:
                 raise SettingError(
                     f"{key}.frame", f"there is no frame {point.frame} under `frames`"
                 )
+
+    def _weights(self, atoms: Sequence[int], key: str) -> tuple[float, ...]:
+        if not self.masses[list(atoms)].any():
+            raise SettingError(
+                f"{key}.mass_weighted",
+                f"{some([self.names[atom] for atom in atoms])} have no mass, as they are frozen or "
+                "virtual sites, and so no centre of mass. Leave this key out",
+            )
+        return tuple(self.masses[list(atoms)])
 
     def kind(
         self, spec: written.DescriptorSpec | Kind, key: str, as_variable: bool = False
@@ -196,10 +215,11 @@ class Selector:
             case written.RmsdSpec():
                 atoms = self.atoms(spec.atoms, f"{key}.atoms")
                 file = self.files.require(spec.structure, f"{key}.structure")
-                return _checked(Rmsd, f"{key}.atoms", atoms, self._template(file, atoms).tolist())
+                template = self._reference(file, atoms)[0]
+                return _checked(Rmsd, f"{key}.atoms", atoms, template.tolist())
             case written.GyrationSpec():
                 atoms = self.atoms(spec.atoms, f"{key}.atoms")
-                weights = tuple(self.masses[list(atoms)]) if spec.mass_weighted else None
+                weights = self._weights(atoms, key) if spec.mass_weighted else None
                 return _checked(Gyration, f"{key}.atoms", atoms, weights)
             case written.TorchSpec():
                 file = self.files.require(spec.file, f"{key}.file")
@@ -240,7 +260,7 @@ class Selector:
         return _checked(Coordination, key, sites, neighbors, *shape)
 
     def _reference(self, file: InputFile, atoms: Sequence[int]) -> tuple[Array, Array | None]:
-        """Where a file puts `atoms`, in whole molecules, and its box if that is the system's.
+        """Where a file puts `atoms`, in one piece, and its box if that is the system's.
 
         The file holds just those atoms, or the system's from the first on: it may lack the solvent.
         """
@@ -260,18 +280,13 @@ class Selector:
                     f"in {file}, atom {row} (counting from 0) is {name}, "
                     f"where {self.names[atom.index]} is expected"
                 )
-        if box is None or self.molecules is None or len(x) < total:
-            return x[rows], None
-        bonds = np.array([(a.index, b.index) for a, b in self.topology.bonds], int).reshape(-1, 2)
-        return make_whole(x[None], box, bonds)[0, rows], box
-
-    def _template(self, file: InputFile, atoms: Sequence[int]) -> Array:
-        x, box = self._reference(file, atoms)
-        if box is None:
-            return x
-        index = Index(atoms, dict(enumerate(np.asarray(self.molecules))))
-        body = Body(body_table(index, atoms))
-        return body(torch.tensor(x[None, np.argsort(atoms)]), torch.tensor(box[None]))[0].numpy()
+        if box is not None and self.molecules is not None and len(x) == total:
+            return joined(make_whole(x[None], box, self.bonds)[0], box, self.molecules, rows), box
+        listed = np.array(atoms) if len(x) == len(atoms) < total else np.arange(len(x))
+        places = np.full(total, -1)
+        places[listed] = np.arange(len(x))
+        bonds = places[self.bonds]
+        return out_of_box(structure, bonds[(bonds >= 0).all(axis=1)]).positions[rows], None
 
     def _contacts(self, spec: written.ContactsSpec, key: str) -> Kind:
         file = self.files.require(spec.structure, f"{key}.structure")

@@ -23,7 +23,7 @@ def on_real_atoms(descriptors: Descriptors, system: openmm.System, key: str) -> 
     if not any(map(system.isVirtualSite, descriptors.atoms.tolist())):
         return descriptors
     names, molecules = dict(descriptors.atom_names), descriptors.molecules
-    molecules = molecules and dict(molecules)
+    labels = dict(molecules or {})
 
     def shares(atom: int, weight: float) -> list[tuple[int, float]]:
         site = system.getVirtualSite(atom) if system.isVirtualSite(atom) else None
@@ -33,7 +33,7 @@ def on_real_atoms(descriptors: Descriptors, system: openmm.System, key: str) -> 
         for number in range(site.getNumParticles()):
             names.setdefault(parent := site.getParticle(number), str(parent))
             if molecules:
-                molecules[parent] = molecules[atom]
+                labels[parent] = labels[atom]
             found += shares(parent, weight * site.getWeight(number))
         return found
 
@@ -63,7 +63,7 @@ def on_real_atoms(descriptors: Descriptors, system: openmm.System, key: str) -> 
             fields = (field for field in dataclasses.fields(kind) if field.init)
             values = {f.name: rewritten(f.type, getattr(kind, f.name)) for f in fields}
             kinds[number] = dataclasses.replace(kind, **values)
-    result = Descriptors(kinds, molecules, names)
+    result = Descriptors(kinds, molecules and dataclasses.replace(molecules, labels=labels), names)
     for atom in filter(system.isVirtualSite, result.atoms.tolist()):
         raise SettingError(
             key,
