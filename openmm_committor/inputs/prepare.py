@@ -19,6 +19,7 @@ from ..settings.atoms import DescriptorSpec
 from ..settings.input_files import reading
 from ..settings.root import Settings, Source, parse_section, validate
 from ..simulation.serialized import holds_code, serialize_system
+from ..simulation.stride import choose_stride
 from ..storage.topology import topology_to_json
 from .builders import Built, build_system
 from .building.probing import code_energies
@@ -89,6 +90,11 @@ def prepare(source: Source) -> Problem:
         xml = serialize_system(built.system)
         code = bool(settings.system.python) and holds_code(xml)
         energies = code_energies(built.system, built.positions, built.boxes) if code else None
+    stride = settings.bias.stride
+    if not (code or settings.system.reduced):  # whose fastest motions are not known
+        seen, step = [descriptors, *variables.values()], settings.system.step
+        stride = choose_stride(stride, built.system, built.positions, built.boxes, seen, step)
+    settings = with_value(settings, "bias.stride", stride or 1)
 
     problem = Problem(
         fill_defaults(settings, len(masses), built.boxes is not None, len(descriptors)),

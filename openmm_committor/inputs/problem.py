@@ -21,6 +21,7 @@ from ..settings.root import Settings
 from ..settings.units import GAS_CONSTANT
 from ..simulation.engine import Job
 from ..simulation.platforms import Hardware
+from ..simulation.stride import soft_walls
 from ..storage.files import as_array, read_arrays, write_arrays
 from ..storage.topology import topology_from_json
 from .upgrades import upgraded
@@ -189,6 +190,7 @@ class Problem:
             opes["periods"] = [0.0 if isinstance(v, str) else v.kinds[0].period for v in variables]
             opes["sigma"] = sigma or opes["sigma"]
         plain = self.plain_job(hardware)
+        stride = self.settings.bias.stride or 1  # a run that began without one keeps every step
         return replace(
             plain,
             friction=self.settings.sampling.friction or plain.friction,
@@ -202,6 +204,10 @@ class Problem:
             opes=opes,
             variables=tuple(variables),
             interval=self.settings.steps(self.settings.sampling.frame_interval),
+            stride=stride,
+            soft_walls=soft_walls(
+                plain.walls, self.masses, self.positions, self.boxes, stride * plain.timestep
+            ),
         )
 
     def save(self, path: Path) -> None:
