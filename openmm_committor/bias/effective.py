@@ -67,7 +67,8 @@ class Bias:
         precision: str = "double",
     ) -> None:
         self.opes = opes
-        terms = _terms(committor, kolmogorov, opes, variables, walls)._replace(stride=self.stride)
+        terms = _terms(committor, kolmogorov, opes, variables, walls)
+        self.terms = terms = terms._replace(stride=self.stride)
         self.atoms, self.periodic = terms.features.atoms, terms.features.index.periodic
         if self.atoms[-1] >= system.getNumParticles():
             raise CommittorError(

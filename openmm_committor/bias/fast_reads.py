@@ -10,6 +10,8 @@ import openmm
 from ..arrays import Array
 
 POSITIONS, VELOCITIES = openmm.State.Positions, openmm.State.Velocities
+FORCES, ENERGY = openmm.State.Forces, openmm.State.Energy
+ALL_GROUPS = -1
 
 
 def nanometers(quantity: Any) -> Array:
@@ -17,12 +19,20 @@ def nanometers(quantity: Any) -> Array:
 
 
 def _public_vector(state: openmm.State, kind: int, out: Array) -> None:
-    getter = state.getPositions if kind == POSITIONS else state.getVelocities
+    getter = {
+        POSITIONS: state.getPositions,
+        VELOCITIES: state.getVelocities,
+        FORCES: state.getForces,
+    }[kind]
     out[:] = getter(asNumpy=True).value_in_unit_system(openmm.unit.md_unit_system)
 
 
 def _public_box(state: openmm.State) -> Any:
     return state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(openmm.unit.nanometer)
+
+
+def _public_energy(state: openmm.State) -> float:
+    return state.getPotentialEnergy().value_in_unit(openmm.unit.kilojoule_per_mole)
 
 
 _native = getattr(openmm, "_openmm", None)
@@ -37,14 +47,20 @@ def _private_vector(state: openmm.State, kind: int, out: Array) -> None:
 #: `copy_vector(state, POSITIONS, out)`. The public call costs as much as a step of a small molecule.
 copy_vector = _private_vector if _copy else _public_vector
 box_of: Callable[[openmm.State], Any] = getattr(_native, "State_getPeriodicBoxVectors", _public_box)
+energy_of: Callable[[openmm.State], float] = getattr(
+    _native, "State_getPotentialEnergy", _public_energy
+)
 _get_state: Any = getattr(_native, "Context_getState", None)
 
 
-def state_of(context: openmm.Context, velocities: bool, wrapped: bool) -> openmm.State:
-    """With the positions, and without the public call's weighing of its dozen options."""
+def state_of(
+    context: openmm.Context, kinds: int, wrapped: bool = False, groups: int = ALL_GROUPS
+) -> openmm.State:
+    """`kinds` is like `POSITIONS | ENERGY`. The public call weighs a dozen options first."""
     if _get_state:
-        return _get_state(context, POSITIONS | VELOCITIES * velocities, wrapped, -1)
-    return context.getState(positions=True, velocities=velocities, enforcePeriodicBox=wrapped)
+        return _get_state(context, kinds, wrapped, groups)
+    flags = (bool(kinds & kind) for kind in (POSITIONS, VELOCITIES, FORCES, ENERGY))
+    return context.getState(*flags, enforcePeriodicBox=wrapped, groups=groups)
 
 
 def stepping_calls(integrator: Any) -> tuple[Callable[[int], None], Callable[[int], None]]:

@@ -105,7 +105,8 @@ class BiasReporter:
         self._periodic = system.usesPeriodicBoundaryConditions()
         self._timestep = context.getIntegrator().getStepSize().value_in_unit(openmm.unit.picosecond)
 
-    def observe(self, step: int, state: openmm.State) -> None:
+    def observe(self, step: int, state: openmm.State, energy: float = math.nan) -> None:
+        """`energy` is that of the System without the bias and the walls, if it is known."""
         positions = self._positions
         assert positions is not None
         copy_vector(state, POSITIONS, positions)
@@ -121,7 +122,7 @@ class BiasReporter:
         if self.interval and step % self.interval == 0:
             stored = positions if self._atoms is None else positions.take(self._atoms, 0)
             box = self._box.copy() if self._periodic else None
-            self._kept.append((stored.astype(np.float32), box, step, z, v_k, v_opes))
+            self._kept.append((stored.astype(np.float32), box, step, z, v_k, v_opes, energy))
         if self._opes and step % self._opes.stride == 0:
             deposit = self._opes.update(step, variables, v_opes)
             if deposit is not None and self.keep_deposits:
@@ -139,6 +140,6 @@ class BiasReporter:
 
     def _as_frames(self, kept: list[tuple[Any, ...]]) -> Frames:
         positions, boxes, *columns = zip(*kept, strict=True)
-        steps, z, v_k, v_opes = map(np.array, columns)
+        steps, *numbers = map(np.array, columns)
         every_box = np.array(boxes) if self._periodic else None
-        return Frames(np.array(positions), every_box, steps * self._timestep, z, v_k, v_opes)
+        return Frames(np.array(positions), every_box, steps * self._timestep, *numbers)

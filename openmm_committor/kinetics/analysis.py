@@ -1,5 +1,6 @@
 """The shots that a run or an analysis asks for, and all that `summary.json` says of them."""
 
+import logging
 import math
 from dataclasses import dataclass
 from datetime import timedelta
@@ -10,12 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from ..analysis.rates import ShootingTest
 from ..arrays import Array
-from ..errors import CommittorError
+from ..errors import CommittorError, Interrupted
 from ..results.basins import Basins
 from ..storage.shots import Pair
 from .calibration import Targets, committors_of, refined_model
 from .rates import Kinetics, as_entry, attempt, describe_rates
 from .shooter import Shooter, for_rates, for_test
+
+log = logging.getLogger(__name__)
 
 _SHARE_OF_RUN = 1 / 3
 _FOR_RATES = 0.75  # of a budget. The rest tests q
@@ -47,8 +50,12 @@ class ShootingAnalysis:
             try:
                 with threadpool_limits(1):
                     self._fire()
+            except Interrupted:
+                raise
             except CommittorError as error:
                 self._trouble = str(error)
+                if self.shooter.fired.pairs:  # else the note on the rates says it
+                    log.warning("No more shots could be fired: %s", error)
 
     def _fire(self) -> None:
         shooter, counts, reduced = (
@@ -138,13 +145,15 @@ class ShootingAnalysis:
         run, shooter = self.run, self.shooter
         found = attempt(lambda: Targets(shooter.pairs(False), self._committors))
         targets = None if isinstance(found, str) else found
-        better = refined_model(shooter, self._committors, targets)
-        run.adopt(better or run.variational_model)
-        if better and shooter.saving:
-            better.save(run.last_stage.refined_model)
+        # Each iteration clears this entry, and each shot adds to its steps.
+        if run.summary.get("shooting", {}).get("steps") != shooter.fired.steps:
+            better = refined_model(shooter, self._committors, targets)
+            run.adopt(better or run.variational_model)
+            if better and shooter.saving:
+                better.save(run.last_stage.refined_model)
         errors = [targets and targets.error(m.network) for m in (run.model, run.variational_model)]
         return {
-            "refined": better is not None,
+            "refined": run.model is not run.variational_model,
             "q_error": errors[0] and errors[0].value,
             "q_error_at_most": errors[0] and errors[0].at_most,
             "variational_q_error": errors[1] and errors[1].value,

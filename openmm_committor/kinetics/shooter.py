@@ -1,7 +1,6 @@
 """Firing the shots of a run: from which frames, how many at a time, and keeping what they give."""
 
 import math
-import threading
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -18,6 +17,7 @@ from ..reweighting.whole import WholeFrames
 from ..simulation.executors import Executor
 from ..simulation.platforms import SMALL_SYSTEM, Hardware, choose_hardware
 from ..simulation.shooting import PATH_FRAMES, ShotBatch, Start, shoot
+from ..simulation.signals import stop_on_signals
 from ..simulation.walker import Parcel
 from ..states.definition import NEITHER
 from ..storage.shots import Aim, Pair, load_batches, save_batch
@@ -158,6 +158,7 @@ class Shooter:
                 frames.positions[n],
                 None if frames.boxes is None else frames.boxes[n],
                 aim.opposed and aim.number < with_paths,
+                float(frames.energy[n]),
             )
             for n, aim in enumerate(aims)
         ]
@@ -169,16 +170,21 @@ class Shooter:
         return [ShotBatch(self._parcel, rule, p, *how, room * len(p) / count) for p in parts]
 
     def fire(self, aims: Sequence[Aim], budget: float = math.inf) -> None:
-        """Fire those that are missing, in order, while all the shots stay within `budget` steps."""
+        """Fire those that are missing, in order, while all the shots stay within `budget` steps.
+
+        Ctrl-C or SIGTERM gives up the pairs that are under way, and raises `Interrupted`.
+        """
         fired = self.fired
         if not (missing := [aim for aim in aims if aim not in fired.pairs]):
             return
         title = "Shooting for the rates" if aims[0].opposed else "Shooting to test q"
         wanted, before = len(missing), fired.steps
-        with self.display.task(title, 1.0) as progress:
-            while missing and (batches := self._next_batches(missing, budget - fired.steps)):
+        with self.display.task(title, 1.0) as progress, stop_on_signals() as stop:
+            while missing and not stop.is_set():
+                if not (batches := self._next_batches(missing, budget - fired.steps)):
+                    break
                 new, saved = Fired(), time.monotonic()
-                for pairs, steps in self.executor.map(shoot, batches, threading.Event()):
+                for pairs, steps in self.executor.map(shoot, batches, stop):
                     for record in (fired, new):
                         record.add(pairs, steps)
                     missing = [aim for aim in missing if aim not in fired.pairs]
@@ -189,7 +195,8 @@ class Shooter:
                     if math.isinf(budget) and time.monotonic() - saved > _SECONDS_BETWEEN_SAVES:
                         self._save(new)
                         new, saved = Fired(), time.monotonic()
-                self._save(new)
+                if math.isinf(budget) or not stop.is_set():
+                    self._save(new)
 
     def _save(self, new: Fired) -> None:
         if self.saving and new.steps:

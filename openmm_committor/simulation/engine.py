@@ -2,6 +2,8 @@
 
 import platform
 import zlib
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import compress
@@ -14,16 +16,18 @@ from ..arrays import Array
 from ..bias import Bias, Kolmogorov, Opes, Wall
 from ..bias.carriers import torchforce_problem
 from ..bias.effective import StridedBias, Variable, masses_of
-from ..bias.fast_reads import stepping_calls
+from ..bias.fast_reads import ALL_GROUPS, ENERGY, energy_of, nanometers, state_of, stepping_calls
 from ..errors import CommittorError
 from ..model import Committor
+from ..settings.units import GAS_CONSTANT
 from .devices import properties_of
 from .minimizer import descend
 from .platforms import GPUS, Hardware
 from .serialized import deserialize_system
 
 _FORCE_TOLERANCE = 10.0  # kJ/mol/nm
-_ALL_GROUPS = -1
+# In kT, and relative. They allow for the rounding of a stored frame, and for another platform.
+_SAME_ENERGY, _ROUNDING = 0.5, 1e-4
 # They share no base class.
 _BAROSTATS = (
     openmm.MonteCarloBarostat,
@@ -62,6 +66,11 @@ def seed_of(*labels: int) -> int:
     return 1 + int(np.random.SeedSequence(labels).generate_state(1)[0]) % (2**31 - 2)
 
 
+def _all_groups_but(biases: Sequence[Bias]) -> int:
+    """As the signed 32 bits that OpenMM takes."""
+    return int(np.uint32(2**32 - 1 - sum(1 << bias.force_group for bias in biases)).view(np.int32))
+
+
 class Engine:
     """The system of a `Job` with its bias, and a context that any of its walkers can use."""
 
@@ -74,12 +83,11 @@ class Engine:
         self.masses = masses_of(self.system)
         self.periodic = self.system.usesPeriodicBoundaryConditions()
         self.opes = Opes(**job.opes) if job.opes else None
+        self.biases: list[Bias] = []  # all the forces that were added, walls included
         self.bias = self._add_bias()
         self.stride = job.stride if self.bias else 1
-        # The groups of the steps between: all others, as the signed 32 bits that OpenMM takes.
-        self._between = _ALL_GROUPS
-        if self.bias and self.stride > 1:
-            self._between = int(~(np.int32(1) << np.int32(self.bias.force_group)))
+        self.own_groups = _all_groups_but(self.biases)
+        self._between = _all_groups_but([self.bias] if self.bias and self.stride > 1 else [])
         forces = self.system.getForces()
         self.barostats = [f for f in forces if isinstance(f, _BAROSTATS) and f.getFrequency()]
         # A move is judged by the forces that act in its step, so it must fall on a biased one.
@@ -91,6 +99,7 @@ class Engine:
                 barostat.setFrequency(0)
         self.context: Any = None
         self.integrator: Any = None
+        self._wraps: bool | None = None
 
     def _add_bias(self) -> Bias | None:
         """Walls that need every step get a force of their own, if the rest has a stride."""
@@ -102,14 +111,14 @@ class Engine:
         }
         soft = [job.stride == 1 or n in job.soft_walls for n in range(len(job.walls))]
         if stiff := [wall for wall, is_soft in zip(job.walls, soft, strict=True) if not is_soft]:
-            Bias(self.system, None, walls=stiff, **how)
+            self.biases.append(Bias(self.system, None, walls=stiff, **how))
         if not (job.committor or self.opes or any(soft)):
             return None
         terms = job.committor, job.kolmogorov, self.opes
         walls = list(compress(job.walls, soft))
-        return StridedBias(
-            job.stride, self.system, *terms, variables=job.variables, walls=walls, **how
-        )
+        how |= {"variables": job.variables, "walls": walls}
+        self.biases.append(StridedBias(job.stride, self.system, *terms, **how))
+        return self.biases[-1]
 
     def reset(self, seed: int) -> None:
         """Make a new context, with random numbers that depend on `seed` alone."""
@@ -121,6 +130,52 @@ class Engine:
         for barostat in self.barostats:
             barostat.setRandomNumberSeed(seed)
         self.context = job.hardware.context(self.system, self.integrator, self._slot)
+
+    def renew(self, seed: int) -> None:
+        """Like `reset`, but keeps the context, since a GPU takes a second to make one.
+
+        Only Reference repeats its arithmetic, so only there do the random numbers start anew.
+        Its one generator is seeded by any new context. A barostat's memory cannot be cleared.
+        """
+        on_reference = self.job.hardware.name == "Reference"
+        if self.context is None or (on_reference and self.barostats):
+            self.reset(seed)
+        elif on_reference:
+            atom, integrator = openmm.System(), openmm.LangevinMiddleIntegrator(1, 1, 1)
+            atom.addParticle(1.0)
+            integrator.setRandomNumberSeed(seed)
+            openmm.Context(atom, integrator, self.context.getPlatform())
+        self.context.setTime(0.0)
+
+    def energy(self) -> float:
+        """Of the System itself, without the bias and the walls."""
+        return energy_of(state_of(self.context, ENERGY, groups=self.own_groups))
+
+    def same_energy(self, first: float, second: float) -> bool:
+        allowed = _SAME_ENERGY * GAS_CONSTANT * self.job.temperature + _ROUNDING * abs(first)
+        return abs(first - second) < allowed
+
+    def wraps(self) -> bool:
+        """Whether molecules may be moved into the box. Under a Cartesian restraint they may not.
+
+        It is tried once, at the context's positions, by sending each to an image of its own.
+        """
+        if self._wraps is None and self.periodic:
+            context, energy = self.context, self.energy()
+            saved, state = context.createCheckpoint(), context.getState(positions=True)
+            moved, box = (
+                nanometers(get(asNumpy=True))
+                for get in (state.getPositions, state.getPeriodicBoxVectors)
+            )
+            molecules, rng = context.getMolecules(), np.random.default_rng(0)
+            shifts = rng.choice([-2, -1, 1, 2], (len(molecules), 3)) @ box
+            moved[np.concatenate(molecules)] += np.repeat(shifts, list(map(len, molecules)), 0)
+            context.setPositions(moved)
+            self._wraps = False
+            with suppress(openmm.OpenMMException):
+                self._wraps = self.same_energy(energy, self.energy())
+            context.loadCheckpoint(saved)
+        return bool(self._wraps)
 
     def load(self, checkpoint: bytes) -> None:
         """A checkpoint holds the barostat's temperature, which may be that of another job."""
@@ -142,7 +197,7 @@ class Engine:
         choose(between)
         take(min(-step % stride, steps))
         for biased in range(step + -step % stride, end, stride):
-            choose(_ALL_GROUPS)
+            choose(ALL_GROUPS)
             if period and biased % period == 0:
                 self._step_with_barostat()
             else:

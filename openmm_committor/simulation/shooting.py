@@ -6,17 +6,15 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import openmm
 
 from ..arrays import Array
-from ..bias.fast_reads import POSITIONS, VELOCITIES, box_of, copy_vector, state_of
-from ..descriptors.points import inverse_masses
-from ..errors import UnstableError
-from ..settings.units import GAS_CONSTANT
+from ..bias.fast_reads import POSITIONS, box_of, copy_vector, state_of
+from ..errors import CommittorError, UnstableError
 from ..storage.shots import UNDECIDED, Aim, Pair, unbiased_frames
 from ..storage.trajectory import Frames
 from .assignment import current_assignment
 from .engine import Engine, seed_of
+from .velocities import Velocities
 from .walker import Parcel
 
 _SAMPLES = 12
@@ -37,6 +35,7 @@ class Start(NamedTuple):
     positions: Array
     box: Array | None
     keep_path: bool = False
+    energy: float = np.nan  # that was recorded with the frame
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,6 @@ class _ShotRunner:
 
     def _prepare(self) -> None:
         engine, looks = self.engine, self.batch.looks_at_once
-        self.mobility = inverse_masses(engine.masses)[:, None]
         self.seen = np.empty((looks, len(engine.masses), 3))
         self.boxes = np.empty((looks, 3, 3)) if engine.periodic else None
         stored = engine.job.stored_atoms
@@ -120,23 +118,20 @@ class _ShotRunner:
 
     def _fire(self, start: Start, observation: Observation) -> Pair:
         engine, batch, box = self.engine, self.batch, start.box
-        engine.reset(seed := seed_of(batch.seed, 2**20, *start.aim))
+        engine.renew(seed := seed_of(batch.seed, 2**20, *start.aim))
         rng = np.random.default_rng(seed)
         engine.place(start.positions, box)
+        _check_start(engine, start)
         engine.context.applyConstraints(1e-8)  # undo the rounding of the file
-        state = engine.context.getState(positions=True, forces=True)
-        copy_vector(state, POSITIONS, origin := np.empty_like(self.seen[0]))
-        forces = state.getForces(asNumpy=True).value_in_unit_system(openmm.unit.md_unit_system)
-        # The integrator holds its velocities half a step behind its positions.
-        lag = 0.5 * engine.job.timestep * forces * self.mobility
-        first = self._thermal(rng)
-        second = -first if start.aim.opposed else self._thermal(rng)
+        origin = np.empty_like(self.seen[0])
+        copy_vector(state_of(engine.context, POSITIONS), POSITIONS, origin)
+        velocities = Velocities(engine, origin, box)
+        first = velocities.draw(rng)
+        second = -first if start.aim.opposed else velocities.draw(rng)
         trace = _Trace(observation, rng)
         back, ahead = (
-            self._follow(
-                origin, box, v - lag, trace if start.aim.opposed else None, start.keep_path
-            )
-            for v in (first, second)
+            self._follow(origin, box, v, trace if start.aim.opposed else None, start.keep_path)
+            for v in map(velocities.as_held, (first, second))
         )
         interval, path = batch.stride * engine.job.timestep, None
         if start.keep_path and back.end != ahead.end and UNDECIDED not in (back.end, ahead.end):
@@ -146,16 +141,6 @@ class _ShotRunner:
         samples = trace.samples.astype(np.float32)
         return Pair(start.aim, start.frame, ends, interval * trace.total, duration, samples, path)
 
-    def _thermal(self, rng: np.random.Generator) -> Array:
-        engine = self.engine
-        spread = np.sqrt(GAS_CONSTANT * engine.job.temperature * self.mobility)
-        velocities = spread * rng.normal(size=self.seen[0].shape)
-        if engine.system.getNumConstraints():
-            engine.context.setVelocities(velocities)
-            engine.context.applyVelocityConstraints(1e-8)
-            copy_vector(engine.context.getState(velocities=True), VELOCITIES, velocities)
-        return velocities
-
     def _advance(self) -> None:
         batch, engine = self.batch, self.engine
         more = batch.stride * batch.looks_at_once
@@ -164,7 +149,7 @@ class _ShotRunner:
         self.steps += more
         for look, positions in enumerate(self.seen):
             engine.integrator.step(batch.stride)
-            state = state_of(engine.context, False, False)
+            state = state_of(engine.context, POSITIONS)
             copy_vector(state, POSITIONS, positions)
             if self.boxes is not None:
                 self.boxes[look] = box_of(state)
@@ -178,6 +163,7 @@ class _ShotRunner:
         while looks * self.batch.stride < self.batch.max_steps:
             self._advance()
             if not np.isfinite(self.seen[-1]).all():
+                self.batch.parcel.forget()
                 break
             places, density, values = self.batch.watch(self.seen, self.boxes)
             arrived = np.flatnonzero(places != UNDECIDED)
@@ -195,6 +181,23 @@ class _ShotRunner:
                 every *= 2
                 kept = [each for each in kept if each[0] % every == 0]
         return _Shot(UNDECIDED, looks, [])
+
+
+def _check_start(engine: Engine, start: Start) -> None:
+    """That the frame, which the context holds, is the configuration that the walker was in."""
+    if np.isnan(start.energy):
+        if engine.periodic and not engine.wraps():
+            raise CommittorError(
+                "shots cannot start from these frames: an earlier release stored them wrapped into "
+                "the box, and this System's energy depends on a molecule's image, as under a "
+                "Cartesian restraint. A new run stores them as they were"
+            )
+    elif not engine.same_energy(start.energy, energy := engine.energy()):
+        raise CommittorError(
+            f"a shot would not start where its frame was: the potential energy of frame "
+            f"{start.frame} is {energy:.6g}, but was {start.energy:.6g} when it was sampled. "
+            "The System's energy must depend on the positions and the box alone"
+        )
 
 
 def _joined(back: _Shot, ahead: _Shot, interval: float) -> Frames:

@@ -19,16 +19,26 @@ from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..bias import BiasReporter
-from ..bias.fast_reads import VELOCITIES, copy_vector, nanometers, state_of
+from ..bias.fast_reads import (
+    ENERGY,
+    POSITIONS,
+    VELOCITIES,
+    copy_vector,
+    energy_of,
+    nanometers,
+    state_of,
+)
 from ..bias.observer import sum_of_squares
 from ..errors import UnstableError
 from ..settings.units import GAS_CONSTANT
 from ..storage.checkpoint import WalkerState
 from ..storage.trajectory import Frames
 from .assignment import current_assignment
+from .diagnosis import rule_out_variables
 from .engine import Engine, Job, seed_of
 from .molecules import whole_by_contact
 from .platforms import GPUS
+from .signals import repeat_interrupt
 
 # A barostat changes the size of its moves only after this many.
 _BAROSTAT_MOVES = 10
@@ -86,6 +96,7 @@ class Parcel:
                     yield engine
                 except openmm.OpenMMException as error:
                     self.forget()
+                    repeat_interrupt()
                     if "nan" in str(error).lower():
                         raise UnstableError(f"OpenMM found a NaN {when}") from error
                     if engine.job.trusted:
@@ -119,8 +130,18 @@ def advance_in_parts(task: Task) -> tuple[WalkerState, list[Frames]]:
 
 
 def _guarded(task: Task, send: Callable[[Frames], Frames]) -> tuple[WalkerState, list[Frames]]:
-    with task.parcel.running(f"after step {task.state.step}") as engine:
-        return _advance(engine, task, send)
+    def again(state: WalkerState, until: int) -> WalkerState:
+        with task.parcel.running(f"after step {state.step}") as engine:
+            return _advance(engine, Task(task.parcel, state, until, math.inf), lambda part: part)[0]
+
+    try:
+        with task.parcel.running(f"after step {task.state.step}") as engine:
+            return _advance(engine, task, send)
+    except UnstableError:
+        if engine.biases:
+            failed = max(task.state.step, engine.context.getStepCount()) + 1
+            rule_out_variables(engine, again, task.state, min(failed, task.until))
+        raise
 
 
 def _advance(
@@ -144,7 +165,7 @@ def _advance(
     calls_back = job.hardware.name in GPUS and job.hardware.carrier != "torchforce"
     checked = job.interval * (1 + len(engine.masses) // _ATOMS_PER_CHECK)
     in_a_part = job.interval * (1 + _ATOMS_IN_A_PART // len(engine.masses))
-    parts = []
+    parts, wraps = [], bool(job.interval) and engine.wraps()
     for step in _steps(engine, reporter, state.step, until, task.seconds):
         if step <= job.equilibration:
             continue
@@ -161,19 +182,20 @@ def _advance(
                 reporter.deposits.append(np.append(step, deposit))
             continue
         check = framed and step % checked == 0
-        now = state_of(context, check, engine.periodic)
-        reporter.observe(step, now)
+        kinds = POSITIONS | VELOCITIES * check | ENERGY * framed
+        now = state_of(context, kinds, wraps, engine.own_groups)
+        reporter.observe(step, now, energy_of(now) if framed else math.nan)
         if check:
             copy_vector(now, VELOCITIES, velocities)
             _check_temperature(engine, velocities, step)
         if framed and job.keep_whole and (number := step // job.interval) % _WHOLE_EVERY[0] == 0:
             whole = reporter.whole_frame()
             if number % whole_frame_stride(whole.z)[0] == 0:
-                parts.append(send(_mended(job, whole)))
+                parts.append(send(_mended(engine, whole)))
         if framed and step % in_a_part == 0 and (frames := reporter.take_frames()):
-            parts.append(send(_mended(job, frames)))
+            parts.append(send(_mended(engine, frames)))
     if frames := reporter.take_frames():
-        parts.append(_mended(job, frames))
+        parts.append(_mended(engine, frames))
 
     final = context.getState(positions=True, velocities=True)
     copy_vector(final, VELOCITIES, velocities)
@@ -199,8 +221,9 @@ def _advance(
     return state, parts
 
 
-def _mended(job: Job, frames: Frames) -> Frames:
-    if job.contacts is None or frames.boxes is None:
+def _mended(engine: Engine, frames: Frames) -> Frames:
+    job = engine.job
+    if job.contacts is None or frames.boxes is None or not engine.wraps():
         return frames
     (bonds, reach), atoms = job.contacts, job.stored_atoms
     if atoms is not None and frames.positions.shape[1] < len(reach):

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ _UNITS = {
     "z": "dimensionless",
     "v_k": "kilojoules_per_mole",
     "v_opes": "kilojoules_per_mole",
+    "potentialEnergy": "kilojoules_per_mole",
     "box_vectors": "nanometers",
     "cell_lengths": "nanometers",
     "cell_angles": "degrees",
@@ -29,7 +30,11 @@ _UNITS = {
 
 @dataclass(frozen=True)
 class Frames:
-    """Consecutive frames of one walker. `boxes` is None without periodic boundaries."""
+    """Consecutive frames of one walker. `boxes` is None without periodic boundaries.
+
+    `energy` is the System's potential energy, without the bias, the walls and a state's
+    restraints. It is NaN where it was not recorded.
+    """
 
     positions: Array
     boxes: Array | None
@@ -37,18 +42,23 @@ class Frames:
     z: Array
     v_k: Array
     v_opes: Array
+    energy: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if not len(self.energy):
+            object.__setattr__(self, "energy", np.full(len(self.time), np.nan))
 
     def __len__(self) -> int:
         return len(self.time)
 
     def __getitem__(self, which: slice | Array) -> "Frames":
-        columns: list[Any] = [getattr(self, field.name) for field in fields(self)]
+        columns: list[Any] = [getattr(self, each.name) for each in fields(self)]
         chosen: list[Any] = [column if column is None else column[which] for column in columns]
         return Frames(*chosen)
 
     @classmethod
     def join(cls, parts: Sequence["Frames"]) -> "Frames":
-        columns = [[getattr(part, field.name) for part in parts] for field in fields(cls)]
+        columns = [[getattr(part, each.name) for part in parts] for each in fields(cls)]
         joined: list[Any] = [None if c[0] is None else np.concatenate(c) for c in columns]
         return cls(*joined)
 
@@ -83,6 +93,7 @@ def cell_of(boxes: Array) -> tuple[Array, Array]:
 def _columns(frames: Frames) -> dict[str, Array]:
     columns = {"coordinates": frames.positions.astype(np.float32, copy=False)}
     columns |= {name: getattr(frames, name) for name in ("time", "z", "v_k", "v_opes")}
+    columns["potentialEnergy"] = frames.energy
     if frames.boxes is not None:
         columns["box_vectors"] = frames.boxes
         columns["cell_lengths"], columns["cell_angles"] = cell_of(frames.boxes)
@@ -162,7 +173,8 @@ def read_frames(file: h5py.File, which: slice, columns: Array | None = None) -> 
         positions = file["coordinates"][which]
         positions = positions if columns is None else positions[:, columns]
     boxes = file["box_vectors"][which] if "box_vectors" in file else None
-    return Frames(positions, boxes, *(file[name][which] for name in ("time", "z", "v_k", "v_opes")))
+    names = ["time", "z", "v_k", "v_opes"] + ["potentialEnergy"] * ("potentialEnergy" in file)
+    return Frames(positions, boxes, *(file[name][which] for name in names))
 
 
 def iterate_frames(file: h5py.File, atoms: Array | None = None, skip: int = 0) -> Iterator[Frames]:

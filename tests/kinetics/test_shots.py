@@ -1,6 +1,8 @@
 """The shots of a run: their budget, their checkpoint, and what they say of q and of the paths."""
 
+import itertools
 import shutil
+import signal
 from contextlib import closing
 
 import mdtraj
@@ -15,8 +17,9 @@ from openmm_committor.kinetics.analysis import ShootingAnalysis, ShotCounts
 from openmm_committor.kinetics.calibration import Targets
 from openmm_committor.kinetics.shooter import Shooter, for_rates, for_test
 from openmm_committor.simulation import sampling
+from openmm_committor.simulation.engine import Engine
 from openmm_committor.simulation.executors import Executor, LocalExecutor
-from openmm_committor.storage.shots import Aim, Pair
+from openmm_committor.storage.shots import UNDECIDED, Aim, Pair
 
 
 def test_a_run_tests_q_for_a_third_more_steps_and_says_so(alanine_run):
@@ -108,6 +111,36 @@ def test_shots_are_the_same_after_a_kill_and_on_workers(well_run, tmp_path):
     with closing(LocalExecutor(2)) as workers:
         _, *unbroken = fire("workers", workers)
     assert resumed == unbroken and 10 < kept < len(unbroken[1]) and 18_000 < unbroken[0] <= 20_000
+
+
+def test_ctrl_c_stops_analyze_with_whole_shots_and_nothing_is_refitted_without_new_ones(
+    well_run, tmp_path, monkeypatch
+):
+    folder = shutil.copytree(well_run.path, tmp_path / "r")
+    before = Shooter(oc.load(folder)).fired
+
+    def conclude():
+        shooting = ShootingAnalysis(Shooter(oc.load(folder)), ShotCounts())
+        shooting.conclude()
+        return shooting.run.summary["shooting"]
+
+    fits = []
+    monkeypatch.setattr(
+        "openmm_committor.kinetics.analysis.refined_model", lambda *_: fits.append(1)
+    )
+    assert conclude() == well_run.summary["shooting"] and not fits
+
+    def renew(engine, seed, original=Engine.renew, count=itertools.count()):  # noqa: B008
+        if next(count) == 5:
+            signal.raise_signal(signal.SIGINT)
+        original(engine, seed)
+
+    monkeypatch.setattr(Engine, "renew", renew)
+    assert main(["analyze", str(folder), "--shots", str(len(before.pairs) + 100)]) == 130
+    after = Shooter(oc.load(folder)).fired
+    new = [pair for aim, pair in after.pairs.items() if aim not in before.pairs]
+    assert len(new) == 5 and all(UNDECIDED not in pair.ends for pair in new)
+    assert conclude()["steps"] == after.steps and fits
 
 
 def test_a_large_system_is_told_the_cost_and_fires_nothing(alanine_run, tmp_path, monkeypatch):
