@@ -10,16 +10,20 @@ from openmm import app
 from ..arrays import Array
 from ..bias.effective import homes_in
 from ..errors import SettingError
+from ..settings.hardware import PlatformSettings
 from ..settings.input_files import read_filled, reading
 from ..settings.root import Source
 from ..settings.system import SystemSettings
 from ..settings.units import in_md_units
 from ..simulation.bonds import Links, links_of
 from ..simulation.molecules import bonds_of, make_whole, whole_by_contact, winding
+from ..simulation.platforms import Hardware, choose_hardware
 from ..simulation.serialized import copy_of, deserialize_system
+from .building.adopting import drop_idle_box, set_parameters, shared_parameters
 from .building.barostats import barostats_of, couple
 from .building.bonding import REACH, Springs, chemical_bonds, lengths, radii_of, symbols_of
 from .building.chains import Chains, check_unfolding, folded_chains
+from .building.density import relax_volume
 from .building.gathering import bond_across_faces, out_of_box
 from .building.interactions import (
     PERIODIC,
@@ -35,6 +39,7 @@ from .building.solvation import choose_water, solvate
 from .building.surface import read_potential, surface_energy, surface_system
 from .checks.inventory import log_inventory
 from .checks.matching import in_order_of
+from .checks.one_system import check_fixed_atoms, check_stored_form
 from .checks.reactions import loose_atoms, safe_step, with_lasting_bonds
 from .checks.soundness import (
     check_bond_lengths,
@@ -62,6 +67,7 @@ class Built:
     changing: Array  # the bonds that only one state has
     reach: Array | None = None  # for `touching`, if only contact shows the molecules of a frame
     chains: Chains | None = None  # if B is their unfolded ensemble
+    own: int = 0  # how many atoms came from the user's files
 
 
 def build_system(source: Source) -> Built:
@@ -69,8 +75,7 @@ def build_system(source: Source) -> Built:
     if settings.reduced:
         return _build_surface(source)
     if isinstance(source, ScriptedSource):
-        system = _copied(source.system, settings)
-        draft = _ready_made(system, "the System", _both(source.structures), settings)
+        draft = _ready_made(source.system, "the System", _both(source.structures), settings)
     elif settings.scripted:
         raise SettingError("system.python", "these settings are of a Setup: run its script")
     else:
@@ -121,6 +126,7 @@ class _Draft:
     springs: Springs
     settings: SystemSettings
     own: int  # how many atoms came from the user's files
+    original: openmm.System | None = None  # the user's own, if `system` is a copy with its energy
 
 
 def _read_structures(source: Source) -> list[Structure]:
@@ -148,7 +154,7 @@ def _from_python(source: Source, structures: list[Structure]) -> _Draft:
     settings = source.settings.system
     file = source.files.require(str(settings.python), settings.key)
     system = call_builder(file, settings.function or "build", structures[0].topology)
-    return _ready_made(_copied(system, settings), f"the System of {file}", structures, settings)
+    return _ready_made(system, f"the System of {file}", structures, settings)
 
 
 def _copied(system: openmm.System, settings: SystemSettings) -> openmm.System:
@@ -162,9 +168,9 @@ def _copied(system: openmm.System, settings: SystemSettings) -> openmm.System:
 
 
 def _ready_made(
-    system: openmm.System, name: str, structures: list[Structure], settings: SystemSettings
+    given: openmm.System, name: str, structures: list[Structure], settings: SystemSettings
 ) -> _Draft:
-    first = structures[0]
+    first, system = structures[0], _copied(given, settings)
     refuse_drude(system.getForces(), settings.key)
     counts = system.getNumParticles(), len(first.positions)
     if counts[0] != counts[1]:
@@ -173,14 +179,20 @@ def _ready_made(
             f"{name} has {counts[0]} particles, but {first.path} has {counts[1]} atoms: "
             f"atom {min(counts)} (counting from 0) has no partner",
         )
-    listed = None
+    with reading(name, settings.key):
+        set_parameters(system, shared_parameters(*structures), settings.key)
+    listed, default = (
+        system.getDefaultPeriodicBoxVectors(),
+        openmm.System().getDefaultPeriodicBoxVectors(),
+    )
+    cell = settings.scripted and first.topology and first.topology.getPeriodicBoxVectors()
+    listed = cell if listed == default and cell else listed
+    in_files = any(
+        each.box is not None and not np.array_equal(each.box, 2 * np.eye(3)) for each in structures
+    )
+    altered = not settings.box and drop_idle_box(system, in_files or listed != default)
     if system.usesPeriodicBoundaryConditions():
-        listed = system.getDefaultPeriodicBoxVectors()
-        unset = listed == openmm.System().getDefaultPeriodicBoxVectors()
-        cell = settings.scripted and first.topology and first.topology.getPeriodicBoxVectors()
-        if unset and cell:
-            listed = cell
-        elif unset and not settings.box and all(each.box is None for each in structures):
+        if listed == default and not settings.box and all(each.box is None for each in structures):
             log.warning(
                 "The box is a cube of 2 nm, as in any System that was given none. If that is not "
                 "meant, set system.box"
@@ -188,13 +200,16 @@ def _ready_made(
     elif settings.box:
         raise SettingError("system.box", f"this would have no effect: {name} is not periodic")
     springs, as_read = Springs.of(system), structures
-    structures = with_boxes(structures, settings, listed)
+    periodic = system.usesPeriodicBoundaryConditions()
+    structures = with_boxes(structures, settings, listed if periodic else None)
     structures = _matched(structures, first.topology, str(first.path), springs, settings)
     # A State has a box whether or not its System is periodic.
-    periodic = system.usesPeriodicBoundaryConditions()
     if not settings.scripted and (not periodic or replaces_box(settings, as_read)):
         structures = _out_of_boxes(structures, as_read, bonds_of(system, first.topology))
-    return _Draft(system, first.topology, str(first.path), structures, springs, settings, counts[0])
+    draft = _Draft(
+        system, first.topology, str(first.path), structures, springs, settings, counts[0]
+    )
+    return draft if altered else replace(draft, original=given)
 
 
 def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
@@ -326,6 +341,31 @@ def _finish(draft: _Draft) -> Built:
     positions[1] = like_labels(a, b, topology, _enforced(topology, draft.springs, settings))
     with reading("the System", settings.key):
         states = [a] + [replace(b, positions=positions[1])] * (b.key != a.key)
+        check_fixed_atoms(system, a, states[-1], topology, settings.kt)
         check_energies(system, states, origin, settings.minimize is not False, draft.own)
+        check_stored_form(draft.original or system, a, settings, system, shared_parameters(a, b))
     log_inventory(system, topology, draft.springs, every, a.box, settings)
-    return Built(system, topology, positions, boxes, settings, bonds, changing, reach)
+    return Built(
+        system, topology, positions, boxes, settings, bonds, changing, reach, own=draft.own
+    )
+
+
+def with_relaxed_volume(built: Built, platform: PlatformSettings) -> Built:
+    """Water that was added for a run at constant volume, at its own density. This takes a while."""
+    settings = built.settings
+    if not settings.solvate or settings.pressure or built.boxes is None:
+        return built
+    hardware = _local_hardware(platform, built.system.getNumParticles())
+    positions, boxes = relax_volume(
+        built.system, built.positions, built.boxes[0], built.bonds, built.own, settings, hardware
+    )
+    built.system.setDefaultPeriodicBoxVectors(*boxes[0])
+    return replace(built, positions=positions, boxes=boxes)
+
+
+def _local_hardware(platform: PlatformSettings, atoms: int) -> Hardware:
+    """The platform of the run, unless only its workers have that."""
+    try:
+        return choose_hardware(platform, atoms, True)
+    except SettingError:
+        return choose_hardware(PlatformSettings(), atoms, True)

@@ -5,6 +5,7 @@ import logging
 import zlib
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -21,7 +22,7 @@ from ..settings.root import Settings, Source, parse_section, validate
 from ..simulation.serialized import holds_code, serialize_system
 from ..simulation.stride import choose_stride
 from ..storage.topology import topology_to_json
-from .builders import Built, build_system
+from .builders import Built, build_system, with_relaxed_volume
 from .building.probing import code_energies
 from .defaults import fill_defaults, surface_timescale, with_value
 from .pretrained import import_network
@@ -121,7 +122,15 @@ def prepare(source: Source) -> Problem:
     problem.walls("A")
     problem.walls("B")
     check_regions(problem.regions(), variables, built.positions, built.boxes, bool(ensemble))
-    return problem
+    relaxed = with_relaxed_volume(built, settings.platform)  # last, since it is the longest work
+    if relaxed is built or relaxed.boxes is None:
+        return problem
+    selector.box_width = relaxed.boxes[0].diagonal().min()
+    selector.descriptors(descriptors.kinds, "descriptors")  # whose cutoffs must still fit
+    for label, variable in variables.items():
+        selector.kind(variable.kinds[0], f"variables.{label}")
+    system = zlib.compress(serialize_system(relaxed.system).encode())
+    return replace(problem, system=system, positions=relaxed.positions, boxes=relaxed.boxes)
 
 
 def _with_system(source: Source, built: Built) -> Settings:

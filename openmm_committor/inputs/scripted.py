@@ -1,6 +1,7 @@
 """A system that was built in a script, with its settings as Python values."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
 from os import PathLike
@@ -49,7 +50,7 @@ class ScriptedSource(Source):
 class Setup:
     """A `System` and two structures, which `run` takes in place of a YAML file.
 
-    `a` and `b` are positions in the order of `topology`, or `State`s, which bring their box too.
+    `a` and `b` are positions in the order of `topology`, or `State`s, with a box and any parameters.
     They and `temperature` are Quantities, or numbers in nm and K. `b` may be the word "unfolded".
     Further keywords are the sections of the YAML file, and may hold Quantities. `descriptors` and
     `variables` may hold descriptor objects. A run works on a copy of the System.
@@ -111,8 +112,11 @@ def _ensemble(a: Any, b: Any) -> str | None:
 
 def _structure(label: str, given: Any, topology: app.Topology) -> Structure:
     key, box, shape = f"states.{label}", None, (topology.getNumAtoms(), 3)
+    parameters: dict[str, float] = {}
     try:
         if isinstance(given, openmm.State):
+            with suppress(openmm.OpenMMException):  # it was not asked for them
+                parameters = dict(given.getParameters())
             given, box = given.getPositions(True), _in_nm(given.getPeriodicBoxVectors(True))
         positions = _in_nm(given)
     except (TypeError, ValueError, openmm.OpenMMException):
@@ -122,7 +126,9 @@ def _structure(label: str, given: Any, topology: app.Topology) -> Structure:
         raise SettingError(key, cause)
     for atom in np.flatnonzero(~np.isfinite(positions).all(axis=1))[:1]:
         raise SettingError(key, f"atom {atom} (counting from 0) has no finite position")
-    return Structure(Path(f"structure {label}"), key, positions, box, topology)
+    return Structure(
+        Path(f"structure {label}"), key, positions, box, topology, parameters=parameters
+    )
 
 
 def _in_nm(value: Any) -> Array:

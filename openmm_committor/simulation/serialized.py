@@ -21,6 +21,8 @@ _CODE_FORCE = re.compile(rf'<[^<>]* type="[^"]*(?:{"|".join(_CODE)})[^<>]*>', re
 _FUNCTION = re.compile(r'(?<= function=")[0-9a-f]+(?="[^<>]* type="PythonForce")')
 # What differs between two builds of one System.
 _INCIDENTAL = re.compile(r' (?:openmmVersion|version|randomSeed)="[^"]*"')
+# OpenMM's XML drops this flag of an AmoebaVdwForce, so the System's tag lists those that lack it.
+_UNCORRECTED = "amoebaWithoutDispersionCorrection"
 _PAYLOAD = re.compile(r' (?:function|file|encodedFileContents)="[^"]*"')
 
 
@@ -40,15 +42,32 @@ def serialize_system(system: openmm.System) -> str:
     def by_value(pickled: re.Match[str]) -> str:
         return cloudpickle.dumps(pickle.loads(bytes.fromhex(pickled[0]))).hex()
 
-    return _FUNCTION.sub(by_value, openmm.XmlSerializer.serialize(system))
+    xml = _FUNCTION.sub(by_value, openmm.XmlSerializer.serialize(system))
+    if numbers := " ".join(map(str, _uncorrected(system))):
+        return xml.replace("<System ", f'<System {_UNCORRECTED}="{numbers}" ', 1)
+    return xml
+
+
+def _van_der_waals(system: openmm.System) -> list[openmm.AmoebaVdwForce]:
+    return [force for force in system.getForces() if isinstance(force, openmm.AmoebaVdwForce)]
+
+
+def _uncorrected(system: openmm.System) -> list[int]:
+    return [n for n, f in enumerate(_van_der_waals(system)) if not f.getUseDispersionCorrection()]
+
+
+def _with_uncorrected(system: openmm.System, numbers: list[int]) -> openmm.System:
+    for number, force in enumerate(_van_der_waals(system)):
+        force.setUseDispersionCorrection(number not in numbers)
+    return system
 
 
 def copy_of(system: openmm.System) -> openmm.System:
     if "openmmtorch" in sys.modules and "TorchForce" in (
         xml := openmm.XmlSerializer.serialize(system)
     ):
-        return _with_torch_forces(xml)
-    return copy.deepcopy(system)
+        return _with_uncorrected(_with_torch_forces(xml), _uncorrected(system))
+    return _with_uncorrected(copy.deepcopy(system), _uncorrected(system))
 
 
 def _with_torch_forces(xml: str) -> openmm.System:
@@ -109,4 +128,5 @@ def deserialize_system(xml: str, origin: str, trusted: bool = False) -> openmm.S
         raise CommittorError(f"{origin} is not a serialized OpenMM System: {error}") from error
     if not isinstance(system, openmm.System):
         raise CommittorError(f"{origin} holds a {type(system).__name__}, not a System")
-    return system
+    listed = re.search(rf'<System {_UNCORRECTED}="([\d ]+)"', xml)
+    return _with_uncorrected(system, list(map(int, listed[1].split()))) if listed else system

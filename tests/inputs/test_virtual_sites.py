@@ -59,7 +59,7 @@ def test_a_script_is_warned_of_an_atom_without_mass():
 def test_a_run_takes_its_descriptors_on_real_atoms(tmp_path):
     system = {"forcefield": ["amber99sb.xml", "opc.xml"], "temperature": 300, "cutoff": "0.6 nm"}
     settings = {
-        "system": system | {"solvate": {"padding": "0.4 nm"}},
+        "system": system | {"solvate": {"padding": "0.4 nm"}, "pressure": "1 bar"},
         "states": {s: {"structure": str(SYSTEMS / f"alanine_{s.lower()}.pdb")} for s in "AB"},
         "descriptors": [{"type": "distances", "pairs": [[5, 25], [5, 17]]}],
     }

@@ -35,6 +35,7 @@ _WATERS = {
 }
 # OpenMM has a box of water for these and for SPC/E. Any model starts from one with as many sites.
 _STOCK = {3: "tip3p", 4: "tip4pew", 5: "tip5p"}
+_SHRINKAGE = 0.2  # nm, by which a side may shrink as the water closes the gaps at the faces
 
 
 def _water_of(forcefield: app.ForceField) -> tuple[int, str | None]:
@@ -91,7 +92,7 @@ def solvate(
     """
     width = max(room, *(_diameter(s.positions) for s in structures)) + options.padding
     shape = _SHAPES[options.shape]
-    box = max(width, 2.2 * cutoff / shape.diagonal().min()) * shape
+    box = max(width, (2 * cutoff + max(0.2 * cutoff, _SHRINKAGE)) / shape.diagonal().min()) * shape
     models = []
     structures = list({structure.key: structure for structure in structures}.values())
     for structure in structures:

@@ -11,6 +11,7 @@ from ...settings.units import in_md_units
 from ...simulation.bonds import Links
 from ..building.bonding import REACH, Springs, lengths, radii_of, symbols_of
 from ..building.interactions import charges_of
+from ..building.probing import place, quick_context
 from ..readers.naming import label
 from ..readers.structures import Structure, pairs_of
 
@@ -23,7 +24,6 @@ _STRAIN = 300.0  # kJ/mol, about what breaks a bond
 # apart; at 0.16 nm, which dynamics does not survive; and at 0.11 nm, from where a minimiser may
 # thread one molecule through another.
 _CLASH, _BLOW_UP, _OVERLAP = 5e4, 1e6, 1e8
-_SMALL = 300  # atoms, up to which the Reference platform is the quicker to start
 
 
 def check_same_chemistry(
@@ -136,21 +136,9 @@ def check_energies(
     system: openmm.System, structures: list[Structure], origin: str, minimize: bool, own: int
 ) -> None:
     """Only the first `own` atoms are the user's. Added solvent may touch until it is minimised."""
-    names = [
-        openmm.Platform.getPlatform(i).getName() for i in range(openmm.Platform.getNumPlatforms())
-    ]
-    quick = "CPU" in names and system.getNumParticles() > _SMALL
-    context = openmm.Context(
-        system,
-        openmm.VerletIntegrator(0.001),
-        openmm.Platform.getPlatformByName("CPU" if quick else "Reference"),
-        {"Threads": "1"} if quick else {},
-    )
+    context = quick_context(system)
     for structure in structures:
-        if structure.box is not None:
-            context.setPeriodicBoxVectors(*structure.box)
-        context.setPositions(structure.positions)
-        context.computeVirtualSites()
+        place(context, structure.positions, structure.box)
         state = context.getState(energy=True, forces=True)
         forces = state.getForces(asNumpy=True).value_in_unit_system(openmm.unit.md_unit_system)
         sizes = np.nan_to_num(np.linalg.norm(forces, axis=1), nan=np.inf, posinf=np.inf)

@@ -21,13 +21,14 @@ from ...settings.input_files import (
     reading,
 )
 from ...settings.root import Source
+from .beads import ADVICE, charged_beads, other_exclusions
 from .structures import MAX_MEGABYTES, Structure
 
 log = logging.getLogger(__name__)
 
 # Sections of a GROMACS topology that OpenMM passes over without a word.
 _UNREAD = {"intermolecular_interactions", "polarization", "water_polarization", "pairs_nb"}
-_UNREAD |= {"thole_polarization"}
+_UNREAD |= {"thole_polarization", "virtual_sites1", "virtual_sites4", "virtual_sitesn"}
 _CHARMM_SUFFIXES = (".rtf", ".top", ".par", ".prm", ".str")
 
 
@@ -54,6 +55,7 @@ def read_parameters(source: Source, first: Structure) -> Parameters:
                 source.files.require(settings.include_dir, "system.include_dir")
             )
             maker = _GromacsTopology(str(path), includeDir=extra)
+            maker.check_model(file)
         else:
             with clean_copy(path, MAX_MEGABYTES) as copy:
                 maker = (app.AmberPrmtopFile if settings.amber else app.CharmmPsfFile)(copy)
@@ -112,6 +114,14 @@ def _read_charmm(files: list[InputFile]) -> app.CharmmParameterSet:
 class _GromacsTopology(app.GromacsTopFile):
     """Reads each file where it lies, in any encoding, and says in which line a fault is."""
 
+    def check_model(self, file: InputFile) -> None:
+        used = [
+            self._moleculeTypes[name] for name in {n: 0 for n, count in self._molecules if count}
+        ]
+        faults = [charged_beads(used, self._atomTypes), *map(other_exclusions, used)]
+        if any(faults):
+            raise file.fault(f"in {file}, {'; and '.join([*filter(None, faults)][:2])}. {ADVICE}")
+
     def _processFile(self, file: str) -> None:
         begun, warned = "", set()
         for number, line in enumerate(read_text(Path(file), MAX_MEGABYTES).split("\n"), 1):
@@ -127,13 +137,14 @@ class _GromacsTopology(app.GromacsTopFile):
                 raise CommittorError(f"{file} includes itself") from None
             except Exception as error:
                 hint = ". Name its folder in `include_dir`" * ("Could not locate" in str(error))
+                hint += f". {ADVICE}" * ("Unsupported" in str(error))
                 raise CommittorError(f"{file}, line {number}: {explain(error)}{hint}") from error
             section = self._currentCategory or ""
             if line.lstrip().startswith("[") and all(self._ifStack):
                 if section in _UNREAD:
                     raise SettingError(
                         "system.gromacs",
-                        f"{file}, line {number}: OpenMM cannot apply [ {section} ]",
+                        f"{file}, line {number}: OpenMM cannot apply [ {section} ]. {ADVICE}",
                     )
                 if "_restraints" in section and section not in warned:
                     warned.add(section)

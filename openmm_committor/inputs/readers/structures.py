@@ -5,7 +5,7 @@ import itertools
 import logging
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -39,6 +39,7 @@ class Structure:
     cystines: tuple[int, ...] = ()  # sulfurs whose residue is named as half of a disulfide
     crystal: bool = False  # whether the box is a cell with symmetry, which OpenMM cannot apply
     models: int = 1
+    parameters: dict[str, float] = field(default_factory=dict)  # the global ones of a State
 
     @cached_property
     def names(self) -> list[tuple[str, str]] | None:
