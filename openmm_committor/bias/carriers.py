@@ -17,7 +17,7 @@ from ..arrays import Array
 from ..descriptors.custom import quiet_torchscript
 from ..descriptors.geometry import constant
 from ..errors import CommittorError
-from .fast_reads import POSITIONS, box_of, copy_vector, force_callback
+from .fast_reads import force_callback
 from .kernel import CompiledBias
 from .opes import Opes
 from .terms import Terms
@@ -87,18 +87,8 @@ def carrier_problems(platform: str, compilable: bool) -> dict[str, str | None]:
 
 def python_force(bias: CompiledBias | EagerBias, atoms: Array, periodic: bool) -> openmm.Force:
     """A `PythonForce` that is handed the positions of `atoms` alone."""
-    positions, box, forces = bias.positions, bias.box, bias.forces
-
-    def callback(state: openmm.State) -> tuple[float, Array]:
-        copy_vector(state, POSITIONS, positions)
-        if periodic:
-            box[:] = box_of(state)
-        return bias.compute(), forces
-
-    if isinstance(bias, CompiledBias) and not periodic:
-        force = openmm.PythonForce(force_callback(bias.evaluate, bias.handle, positions, forces))
-    else:
-        force = openmm.PythonForce(callback)
+    box = bias.box if periodic else None
+    force = openmm.PythonForce(force_callback(bias.compute, bias.positions, box, bias.forces))
     force.setParticles(atoms.tolist())
     force.setUsesPeriodicBoundaryConditions(periodic)
     return force

@@ -1,5 +1,6 @@
 """Fast reads from an OpenMM `State`. The only place that uses OpenMM's private calls."""
 
+import struct
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -73,13 +74,17 @@ def stepping_calls(integrator: Any) -> tuple[Callable[[int], None], Callable[[in
 
 
 def force_callback(
-    evaluate: Callable[[Any], float], handle: Any, positions: Array, forces: Array
+    compute: Callable[[], float], positions: Array, box: Array | None, forces: Array
 ) -> Callable[[openmm.State], tuple[float, Array]]:
-    """For a `PythonForce` without a box. It runs at every step, so it makes the fewest calls."""
-    copy, private = _copy or _public_vector, bool(_copy)
+    """For a `PythonForce`. It runs at every biased step, so it makes the fewest calls."""
+    copy, private, pack = _copy or _public_vector, bool(_copy), struct.Struct("9d").pack_into
+    memory = None if box is None else box.data
 
     def callback(state: openmm.State) -> tuple[float, Array]:
-        copy(state.this if private else state, POSITIONS, positions)
-        return evaluate(handle), forces
+        copy(this := state.this if private else state, POSITIONS, positions)
+        if memory is not None:
+            a, b, c = box_of(state if box_of is _public_box else this)
+            pack(memory, 0, *a, *b, *c)
+        return compute(), forces
 
     return callback

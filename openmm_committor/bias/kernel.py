@@ -7,6 +7,7 @@ gradients of z and of |g|² go back to the descriptors as one sum.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ class _Plan(NamedTuple):
 
 
 class CompiledBias:
-    """Fill in `positions` and `box`, call `evaluate(handle)` for the energy, then read `forces`."""
+    """Fill in `positions` and `box`, call `compute()` for the energy, then read `forces`."""
 
     def __init__(self, terms: Terms) -> None:
         layout, work = terms.features.compile()
@@ -82,16 +83,13 @@ class CompiledBias:
             np.zeros(len(terms.opes_columns)),
             self._reading,
         )
-        self.handle = make_handle((address_of(_evaluate_plan, np.float64, (plan,)), plan))
+        handle = make_handle((address_of(_evaluate_plan, np.float64, (plan,)), plan))
         atoms = len(terms.features.atoms)
         self.positions, self.box, self.forces = work.points[:atoms], work.box, work.gradient[:atoms]
-        self.evaluate = entry_point(_energy_and_forces, self.handle)
-
-    def compute(self) -> float:
-        return self.evaluate(self.handle)
+        self.compute = partial(entry_point(_energy_and_forces, handle), handle)
 
     def read(self) -> Reading:
-        self.evaluate(self.handle)
+        self.compute()
         z, v_k, v_opes, v_walls, *variables = self._reading.tolist()
         return Reading(z, v_k, v_opes, v_walls, variables)
 

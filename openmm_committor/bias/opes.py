@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array
+from ..descriptors.bits import BLOCK, take_lowest
 from ..errors import CommittorError
 from ..jit import kernel
 from ..settings.units import Energy, in_md_units
@@ -16,6 +17,7 @@ CAPACITY = 50_000
 SIGMA_FLOOR = 1e-6
 _WARM_UP_PACES = 10
 _MOST_SEEDS, _SEED_SPACING = 600, 1.6
+_SPARSE = 8  # a kernel that is summed singly costs as much as so many that are passed over
 _SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
@@ -278,27 +280,59 @@ def _decay(x: float) -> float:
 
 
 @kernel
+def _near(table: Array, periods: Array, limit: float, s: Array, d: int, start: int) -> int:
+    """A bit for each of `BLOCK` kernels that reaches `s`."""
+    bits = 0
+    for bit in range(BLOCK):
+        k, u = np.uint64(start + bit + 1), 0.0
+        for i in range(d):
+            u += (_offset(s[i], table[k, i], periods[i]) * table[k, d + i]) ** 2
+        bits |= int(u < 2.0 * limit) << bit
+    return bits
+
+
+@kernel
+def _one_kernel(
+    table: Array, periods: Array, limit: float, s: Array, d: int, first: int, row: int
+) -> tuple[float, float, float, float, float, float]:
+    """Its height if it reaches `s`, its value there, and its slopes along four variables."""
+    k = np.uint64(row + 1)  # a signed index is checked for counting from the end
+    u = a = b = c = e = 0.0
+    for i in range(d):
+        inverse = table[k, d + i]
+        x = _offset(s[i], table[k, i], periods[i]) * inverse
+        u += 0.5 * x * x
+        a = x * inverse if i == first else a
+        b = x * inverse if i == first + 1 else b
+        c = x * inverse if i == first + 2 else c
+        e = x * inverse if i == first + 3 else e
+    height = table[k, 2 * d] * (u < limit)
+    peak = height * _decay(u)
+    return height, peak, peak * a, peak * b, peak * c, peak * e
+
+
+@kernel
 def _density(
     table: Array, periods: Array, log_epsilon: float, s: Array, d: int, first: int, slopes: Array
 ) -> float:
     """The sum of the kernels. Writes its slopes along four variables, from `first` on."""
-    epsilon = math.exp(log_epsilon)
+    epsilon, count, done = math.exp(log_epsilon), int(table[0, 0]), 0
     density = a = b = c = e = 0.0
-    for row in range(int(table[0, 0])):
-        k = np.uint64(row + 1)  # a signed index is checked for counting from the end
-        u = on_a = on_b = on_c = on_e = 0.0
-        for i in range(d):
-            inverse = table[k, d + i]
-            x = _offset(s[i], table[k, i], periods[i]) * inverse
-            u += 0.5 * x * x
-            on_a = x * inverse if i == first else on_a
-            on_b = x * inverse if i == first + 1 else on_b
-            on_c = x * inverse if i == first + 2 else on_c
-            on_e = x * inverse if i == first + 3 else on_e
-        height = table[k, 2 * d] * (u < -log_epsilon)
-        peak = height * _decay(u)
-        density += peak - height * epsilon
-        a, b, c, e = a - peak * on_a, b - peak * on_b, c - peak * on_c, e - peak * on_e
+    # In many variables few kernels reach `s`, and it pays to find them first, until they are many.
+    met = 0
+    while d > 2 and done + BLOCK <= count and met * _SPARSE <= done + 4 * BLOCK:
+        bits = _near(table, periods, -log_epsilon, s, d, done)
+        while bits:
+            bit, bits = take_lowest(bits)
+            row, met = done + bit, met + 1
+            height, peak, da, db, dc, de = _one_kernel(
+                table, periods, -log_epsilon, s, d, first, row
+            )
+            density, a, b, c, e = density + peak - height * epsilon, a - da, b - db, c - dc, e - de
+        done += BLOCK
+    for row in range(done, count):
+        height, peak, da, db, dc, de = _one_kernel(table, periods, -log_epsilon, s, d, first, row)
+        density, a, b, c, e = density + peak - height * epsilon, a - da, b - db, c - dc, e - de
     for i in range(min(4, d - first)):
         slopes[first + i] = (a, b, c, e)[i]
     return density

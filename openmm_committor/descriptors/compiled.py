@@ -98,7 +98,9 @@ def evaluate(layout: Layout, work: Workspace) -> int:
 def pull_back(layout: Layout, work: Workspace, entries: int, slopes: Array, sign: float) -> None:
     """Write the gradient of `sign`·Σ slopes·values, on the atoms, to `work.gradient`."""
     gradient, ends, vectors = work.gradient, work.ends, work.vectors
-    gradient.fill(0.0)
+    flat = gradient.flat  # `fill` takes ten times as long, which shows with thousands of waters
+    for i in range(gradient.size):
+        flat[i] = 0.0
     # Entries come in runs with one head. Adding to it in memory would make each wait for the last.
     head, total = ends[0, 1], (0.0, 0.0, 0.0)
     for e in range(entries):

@@ -12,8 +12,10 @@ from torch import Tensor
 from ..arrays import Array
 from ..jit import kernel, kernel_with_arrays
 from .base import Index, Kind, Namer, Table, Workspace, put
+from .bits import BLOCK, take_lowest
 from .geometry import (
     TINY,
+    Vector,
     combine,
     dot,
     length,
@@ -21,9 +23,11 @@ from .geometry import (
     near_images,
     row,
     scale,
-    squared_distances,
+    set_row,
 )
 from .points import Point
+
+_FAR = 1e100  # where the points lie that fill a block up
 
 
 @dataclass(frozen=True)
@@ -67,9 +71,10 @@ class Coordination(Kind):
         header = [len(self.sites), index.periodic, self.n, self.m]
         x = self.cutoff / self.r0
         floor = (1 - x**self.n) / (1 - x**self.m)
+        in_a_row = float((np.diff([index[atom] for atom in self.neighbors]) == 1).all())
         return Table(
             np.array(header + [index[point] for point in self.points()]),
-            (self.r0, self.cutoff, floor, self.offset),
+            (self.r0, self.cutoff, floor, self.offset, in_a_row),
             len(self.sites) * len(self.neighbors),
         )
 
@@ -87,7 +92,7 @@ class _Coordination(torch.nn.Module):
         super().__init__()
         count, periodic, self.n, self.m = map(int, table.ints[:4])
         self.periodic = bool(periodic)
-        self.r0, self.cutoff, self.floor, self.offset = map(float, table.floats)
+        self.r0, self.cutoff, self.floor, self.offset = map(float, table.floats[:4])
         self.register_buffer("sites", torch.tensor(table.ints[4 : 4 + count], dtype=torch.long))
         self.register_buffer("neighbors", torch.tensor(table.ints[4 + count :], dtype=torch.long))
         self.register_buffer("distinct", self.sites[:, None] != self.neighbors)
@@ -109,103 +114,171 @@ class _Coordination(torch.nn.Module):
 
 
 @kernel
-def _switch(x: float, n: int, m: int) -> tuple[float, float]:
-    """f and df/dx."""
-    above = below = 1.0
-    above_slope = below_slope = 0.0
-    for power in range(2, m + 1):
-        below_slope = below_slope * x + below
-        below = below * x + 1.0
-        if power == n:
-            above, above_slope = below, below_slope
-    f = above / below
-    return f, (above_slope - f * below_slope) / below
-
-
-@kernel
-def _count(
-    squares: Array, r0: float, cutoff: float, n: int, m: int, counts: Array, slopes: Array
-) -> None:
-    """f and (df/dr)/r, at least for those squared distances that are within the cutoff."""
-    if m == 2 * n and n % 2 == 0 and n <= 16:  # the usual f = 1/(1 + xⁿ) needs no root and no loop
-        power, unit = n // 2 - 1, 1.0 / (r0 * r0)
-        for k in range(len(squares)):
-            x2 = unit * squares[k]
+def _count(rows: Array, r0: float, n: int, m: int) -> None:
+    """From the squared distances in row 0, f to row 1 and (df/dr)/r to row 2. Rows 3 and 4 are spare."""
+    xs, above, above_slope, below, below_slope = rows[0], rows[1], rows[2], rows[3], rows[4]
+    unit = 1.0 / (r0 * r0)
+    if m == 2 * n and n % 2 == 0 and n <= 16:  # the usual f = 1/(1 + xⁿ) takes one pass
+        power = n // 2 - 1
+        for k in range(len(xs)):
+            x2 = unit * xs[k]
             x4 = x2 * x2
             lower = x2 if power & 1 else 1.0
             lower *= (x4 if power & 2 else 1.0) * (x4 * x4 if power & 4 else 1.0)
-            counts[k] = f = 1.0 / (1.0 + lower * x2)
-            slopes[k] = -unit * n * lower * f * f
+            above[k] = f = 1.0 / (1.0 + lower * x2)
+            above_slope[k] = -unit * n * lower * f * f
         return
-    for k in range(len(squares)):
-        if squares[k] < cutoff * cutoff:
-            r = math.sqrt(squares[k] + TINY)
-            counts[k], slope = _switch(r / r0, n, m)
-            slopes[k] = slope / (r0 * r)
-
-
-@kernel_with_arrays
-def _shortlist(
-    work: Workspace, sites: Array, others: Array, cutoff: float, periodic: bool
-) -> Array:
-    """The neighbours within a sphere around all the sites: one pass, and no state to go stale."""
-    points, a, b, c = work.points, row(work.box, 0), row(work.box, 1), row(work.box, 2)
-    middle = row(points, sites[len(sites) // 2])
-    reach = cutoff
-    for site in sites:
-        d = combine(1.0, row(points, site), -1.0, middle)
-        d = near_image(d, a, b, c) if periodic else d
-        reach = max(reach, cutoff + math.sqrt(dot(d, d)))
-    skewed = b[0] != 0.0 or c[0] != 0.0 or c[1] != 0.0
-    if periodic and skewed and 2.0 * reach > min(a[0], b[1], c[2]):
-        reach = np.inf
-    kept = np.empty(len(others), np.uint32)
-    count = 0
-    for other in others:
-        d = combine(1.0, row(points, other), -1.0, middle)
-        d = near_image(d, a, b, c) if periodic else d
-        kept[count] = other
-        count += dot(d, d) < reach * reach
-    return kept[:count]
+    # Horner's rule, a pass for each power. With even exponents it is in x², which needs no root.
+    even = n % 2 == 0 and m % 2 == 0
+    if even:
+        n, m = n // 2, m // 2
+    for k in range(len(xs)):
+        xs[k] = unit * xs[k] if even else math.sqrt(unit * xs[k] + TINY)
+        below[k], below_slope[k] = 1.0, 0.0
+    for power in range(1, m):
+        if power == n:
+            for k in range(len(xs)):
+                above[k], above_slope[k] = below[k], below_slope[k]
+        for k in range(len(xs)):
+            below_slope[k] = below_slope[k] * xs[k] + below[k]
+            below[k] = below[k] * xs[k] + 1.0
+    for k in range(len(xs)):
+        inverse = 1.0 / below[k]
+        above[k] *= inverse
+        slope = unit * (above_slope[k] - above[k] * below_slope[k]) * inverse
+        above_slope[k] = 2.0 * slope if even else slope / xs[k]
 
 
 @kernel
-def _sum_counts(
+def _around(
+    work: Workspace, atoms: Array, in_a_row: bool, centre: Vector, periodic: bool, columns: Array
+) -> None:
+    """Write where the atoms are, as seen from `centre`."""
+    a, b, c = row(work.box, 0), row(work.box, 1), row(work.box, 2)
+    xs, ys, zs = columns[0], columns[1], columns[2]
+    if in_a_row and periodic:  # as waters are. Only this loop vectorises
+        flat = work.points[atoms[0] :].flat
+        for k in range(len(atoms)):
+            d = combine(1.0, (flat[3 * k], flat[3 * k + 1], flat[3 * k + 2]), -1.0, centre)
+            xs[k], ys[k], zs[k] = near_image(d, a, b, c)
+    else:
+        for k in range(len(atoms)):
+            d = combine(1.0, row(work.points, atoms[k]), -1.0, centre)
+            xs[k], ys[k], zs[k] = near_image(d, a, b, c) if periodic else d
+    for k in range(len(atoms), len(xs)):
+        xs[k] = ys[k] = zs[k] = _FAR
+
+
+@kernel
+def _capsule(work: Workspace, sites: Array, periodic: bool) -> tuple[Vector, Vector, float]:
+    """A line near all the sites: its middle, the way to its end, and how far they are from it."""
+    points, a, b, c = work.points, row(work.box, 0), row(work.box, 1), row(work.box, 2)
+    centre, end, radius = row(points, sites[0]), (0.0, 0.0, 0.0), 0.0
+    for finding in range(3):  # each of the three in turn
+        total = (0.0, 0.0, 0.0)
+        for site in sites:
+            d = combine(1.0, row(points, site), -1.0, centre)
+            d = near_image(d, a, b, c) if periodic else d
+            if finding == 0:
+                total = combine(1.0, total, 1.0, d)
+            elif finding == 1:
+                end = d if dot(d, d) > dot(end, end) else end
+            else:
+                radius = max(radius, _off_line(d, end))
+        centre = combine(1.0, centre, 1.0 / len(sites), total)
+    return centre, end, math.sqrt(radius)
+
+
+@kernel
+def _off_line(d: Vector, end: Vector) -> float:
+    """The squared distance from the line between `end` and its opposite."""
+    along = dot(d, end) * (1.0 / (dot(end, end) + TINY))
+    d = combine(1.0, d, -(1.0 if along > 1.0 else -1.0 if along < -1.0 else along), end)
+    return dot(d, d)
+
+
+@kernel
+def _keep_near(columns: Array, atoms: Array, end: Vector, reach: float, kept: Array) -> int:
+    """Move the points in a capsule to the front, and their atoms to `kept`. Returns how many."""
+    xs, ys, zs, count = columns[0], columns[1], columns[2], np.uint64(0)
+    for start in range(0, len(atoms), BLOCK):
+        bits = 0
+        for bit in range(BLOCK):
+            k = np.uint64(start + bit)
+            bits |= int(_off_line((xs[k], ys[k], zs[k]), end) < reach * reach) << bit
+        while bits:
+            bit, bits = take_lowest(bits)
+            k = np.uint64(start + bit)
+            xs[count], ys[count], zs[count], kept[count] = xs[k], ys[k], zs[k], atoms[k]
+            count += np.uint64(1)
+    total = int(np.int64(count))
+    for spare in range(total, min(len(xs), total + BLOCK)):
+        xs[spare] = _FAR
+    return total
+
+
+@kernel
+def _put_pairs(
     work: Workspace,
-    ints: Array,
-    floats: Array,
-    near: Array,
     columns: Array,
-    periodic: bool,
-    first: int,
+    atoms: Array,
+    site: int,
+    at: Vector,
+    cutoff: float,
+    value: int,
     n: int,
 ) -> int:
-    points, box, values, ends, vectors = work[:5]
-    r0, cutoff, floor, offset = floats[0], floats[1], floats[2], floats[3]
-    a, b, c, stretch = row(box, 0), row(box, 1), row(box, 2), 1.0 / (1.0 - floor)
+    """An entry for each neighbour of a site, which for now holds the vector between the two."""
     xs, ys, zs = columns[0], columns[1], columns[2]
-    squares, counts, slopes = columns[3], columns[4], columns[5]
-    for k in range(len(near)):
-        xs[k], ys[k], zs[k] = row(points, near[k])
-    for s in range(ints[0]):
-        site, total = ints[4 + s], 0.0
-        x, y, z = row(points, site)
-        squared_distances((x, y, z), columns, len(squares), box, periodic)
-        _count(squares, r0, cutoff, ints[2], ints[3], counts, slopes)
-        for k in range(len(near)):
-            if squares[k] < cutoff * cutoff and near[k] != site:
-                d = (x - xs[k], y - ys[k], z - zs[k])
-                d = near_image(d, a, b, c) if periodic else d
-                total += counts[k] - floor
-                n = put(ends, vectors, n, first + s, site, near[k], scale(stretch * slopes[k], d))
-        values[first + s] = stretch * total + offset
+    for start in range(0, len(atoms), BLOCK):
+        bits = 0
+        for bit in range(BLOCK):
+            k = np.uint64(start + bit)
+            d = (at[0] - xs[k], at[1] - ys[k], at[2] - zs[k])
+            bits |= int(dot(d, d) < cutoff * cutoff) << bit
+        while bits:
+            bit, bits = take_lowest(bits)
+            k = np.uint64(start + bit)
+            if atoms[k] != site:
+                d = (at[0] - xs[k], at[1] - ys[k], at[2] - zs[k])
+                n = put(work.ends, work.vectors, n, value, site, atoms[k], d)
     return n
 
 
 @kernel_with_arrays
 def coordination(work: Workspace, ints: Array, floats: Array, first: int, n: int) -> int:
-    near = _shortlist(work, ints[4 : 4 + ints[0]], ints[4 + ints[0] :], floats[1], ints[1] != 0)
-    columns = np.zeros((6, (len(near) + 7) // 8 * 8))  # whole vectors, so that no loop has a tail
-    if ints[1]:  # a constant argument gives each case a loop of its own
-        return _sum_counts(work, ints, floats, near, columns, True, first, n)
-    return _sum_counts(work, ints, floats, near, columns, False, first, n)
+    """It first drops the atoms outside a capsule around all the sites: no list can go stale."""
+    sites, atoms, periodic = ints[4 : 4 + ints[0]], ints[4 + ints[0] :], ints[1] != 0
+    r0, cutoff, floor, offset = floats[0], floats[1], floats[2], floats[3]
+    a, b, c = row(work.box, 0), row(work.box, 1), row(work.box, 2)
+    columns = np.empty((3, -(-len(atoms) // BLOCK) * BLOCK))
+    centre, end, radius = _capsule(work, sites, periodic)
+    reach = math.sqrt(dot(end, end)) + radius + cutoff
+    # If the capsule fits into the box, the images that are nearest its middle serve every site.
+    shared = not periodic or 2.0 * reach < min(a[0], b[1], c[2])
+    _around(work, atoms, floats[4] != 0, centre, periodic, columns)
+    if shared:
+        kept = np.empty_like(atoms)
+        atoms = kept[: _keep_near(columns, atoms, end, radius + cutoff, kept)]
+    starts, xs, ys, zs = np.full(len(sites) + 1, n), columns[0], columns[1], columns[2]
+    for s, site in enumerate(sites):
+        at = combine(1.0, row(work.points, site), -1.0, centre)
+        at = near_image(at, a, b, c) if periodic else at
+        if not shared:
+            for k in range(len(atoms)):
+                d = near_image((xs[k] - at[0], ys[k] - at[1], zs[k] - at[2]), a, b, c)
+                xs[k], ys[k], zs[k] = combine(1.0, at, 1.0, d)
+        starts[s + 1] = _put_pairs(work, columns, atoms, site, at, cutoff, first + s, starts[s])
+    vectors, stretch = work.vectors[n : starts[-1]], 1.0 / (1.0 - floor)
+    rows = np.empty((5, len(vectors)))
+    for e in range(len(vectors)):
+        rows[0, e] = dot(row(vectors, e), row(vectors, e))
+    _count(rows, r0, int(np.int64(ints[2])), int(np.int64(ints[3])))
+    for e in range(len(vectors)):
+        set_row(vectors, e, scale(stretch * rows[2, e], row(vectors, e)))
+    for s in range(len(sites)):
+        counts, total = rows[1, starts[s] - n : starts[s + 1] - n], 0.0
+        for e in range(len(counts)):
+            total += counts[e] - floor
+        work.values[first + s] = stretch * total + offset
+    return starts[-1]

@@ -84,8 +84,7 @@ def kernel_seconds(problem, job):
     z = bias.read(problem.positions[0], None if problem.boxes is None else problem.boxes[0]).z
     for step in range(1, 31):
         bias.opes.add(np.array([z + 0.3 * (step - 15), 0.15, 0.15, 0.0]))
-    function, handle = bias.evaluator.evaluate, bias.evaluator.handle
-    return min(timeit.repeat(lambda: function(handle), number=2000, repeat=5)) / 2000
+    return min(timeit.repeat(bias.evaluator.compute, number=2000, repeat=5)) / 2000
 
 
 def start_up():
