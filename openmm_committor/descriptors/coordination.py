@@ -27,6 +27,7 @@ from .geometry import (
 )
 from .points import Point
 
+_CACHED = 8 * BLOCK  # points, which stay in the fastest cache between two passes
 _FAR = 1e100  # where the points lie that fill a block up
 
 
@@ -150,6 +151,11 @@ def _count(rows: Array, r0: float, n: int, m: int) -> None:
 
 
 @kernel
+def _in_blocks(count: int) -> int:
+    return count + -count % BLOCK
+
+
+@kernel
 def _around(
     work: Workspace, atoms: Array, in_a_row: bool, centre: Vector, periodic: bool, columns: Array
 ) -> None:
@@ -165,7 +171,7 @@ def _around(
         for k in range(len(atoms)):
             d = combine(1.0, row(work.points, atoms[k]), -1.0, centre)
             xs[k], ys[k], zs[k] = near_image(d, a, b, c) if periodic else d
-    for k in range(len(atoms), len(xs)):
+    for k in range(len(atoms), _in_blocks(len(atoms))):
         xs[k] = ys[k] = zs[k] = _FAR
 
 
@@ -198,9 +204,11 @@ def _off_line(d: Vector, end: Vector) -> float:
 
 
 @kernel
-def _keep_near(columns: Array, atoms: Array, end: Vector, reach: float, kept: Array) -> int:
-    """Move the points in a capsule to the front, and their atoms to `kept`. Returns how many."""
-    xs, ys, zs, count = columns[0], columns[1], columns[2], np.uint64(0)
+def _keep_near(
+    part: Array, atoms: Array, end: Vector, reach: float, columns: Array, kept: Array, count: int
+) -> int:
+    """Add the points of `part` in a capsule to `columns`, and their atoms to `kept`."""
+    xs, ys, zs = part[0], part[1], part[2]
     for start in range(0, len(atoms), BLOCK):
         bits = 0
         for bit in range(BLOCK):
@@ -208,13 +216,10 @@ def _keep_near(columns: Array, atoms: Array, end: Vector, reach: float, kept: Ar
             bits |= int(_off_line((xs[k], ys[k], zs[k]), end) < reach * reach) << bit
         while bits:
             bit, bits = take_lowest(bits)
-            k = np.uint64(start + bit)
-            xs[count], ys[count], zs[count], kept[count] = xs[k], ys[k], zs[k], atoms[k]
-            count += np.uint64(1)
-    total = int(np.int64(count))
-    for spare in range(total, min(len(xs), total + BLOCK)):
-        xs[spare] = _FAR
-    return total
+            k, to = np.uint64(start + bit), np.uint64(count)
+            columns[0, to], columns[1, to], columns[2, to], kept[to] = xs[k], ys[k], zs[k], atoms[k]
+            count += 1
+    return count
 
 
 @kernel
@@ -251,15 +256,22 @@ def coordination(work: Workspace, ints: Array, floats: Array, first: int, n: int
     sites, atoms, periodic = ints[4 : 4 + ints[0]], ints[4 + ints[0] :], ints[1] != 0
     r0, cutoff, floor, offset = floats[0], floats[1], floats[2], floats[3]
     a, b, c = row(work.box, 0), row(work.box, 1), row(work.box, 2)
-    columns = np.empty((3, -(-len(atoms) // BLOCK) * BLOCK))
+    columns = np.empty((3, _in_blocks(len(atoms))))
     centre, end, radius = _capsule(work, sites, periodic)
     reach = math.sqrt(dot(end, end)) + radius + cutoff
     # If the capsule fits into the box, the images that are nearest its middle serve every site.
     shared = not periodic or 2.0 * reach < min(a[0], b[1], c[2])
-    _around(work, atoms, floats[4] != 0, centre, periodic, columns)
     if shared:
-        kept = np.empty_like(atoms)
-        atoms = kept[: _keep_near(columns, atoms, end, radius + cutoff, kept)]
+        part, kept, count = np.empty((3, _CACHED)), np.empty_like(atoms), 0
+        for start in range(0, len(atoms), _CACHED):
+            some = atoms[start : start + _CACHED]
+            _around(work, some, floats[4] != 0, centre, periodic, part)
+            count = _keep_near(part, some, end, radius + cutoff, columns, kept, count)
+        atoms = kept[:count]
+        for spare in range(count, _in_blocks(count)):
+            columns[0, spare] = columns[1, spare] = columns[2, spare] = _FAR
+    else:
+        _around(work, atoms, floats[4] != 0, centre, periodic, columns)
     starts, xs, ys, zs = np.full(len(sites) + 1, n), columns[0], columns[1], columns[2]
     for s, site in enumerate(sites):
         at = combine(1.0, row(work.points, site), -1.0, centre)
