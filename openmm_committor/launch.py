@@ -2,8 +2,6 @@
 
 import errno
 import logging
-import signal
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -31,6 +29,7 @@ from .results.reader import Run
 from .settings.root import Source, load_source, located
 from .simulation.executors import make_executor
 from .simulation.platforms import choose_hardware
+from .simulation.signals import stop_on_signals
 from .storage.files import write_text
 from .storage.folder import RunFolder, Stage
 from .storage.plan import Plan
@@ -117,7 +116,7 @@ def launch(
                     log.info(
                         "It has converged already. To extend it, raise convergence.min_iterations"
                     )
-                with _stop_on_signals() as stop:
+                with stop_on_signals() as stop:
                     sampler = Sampler(problem, folder, hardware, executor, display, stop)
                     Workflow(problem, folder, sampler, display).run()
                 result, report = Run(folder, problem), folder.path / "report.html"
@@ -161,6 +160,8 @@ def _store(problem: Problem, folder: RunFolder) -> None:
         replace(Plan.load(path), steps=0, enough=None).save(path)
     problem.save(folder.setup)
     write_text(folder.settings, settings.as_yaml())
+    for state, text in zip("AB", problem.prepared, strict=False):
+        write_text(folder.path / f"prepared_{state}.pdb", text)
     summary, verdict = folder.read_summary(), judge(records, settings)
     if (
         reopen
@@ -181,31 +182,3 @@ def _disk_errors(folder: RunFolder) -> Iterator[None]:
             f"the disk is full: cannot write to {folder.path} ({error.strerror}). All up to the last "
             "checkpoint is saved. Free some space, then run the same command to resume"
         ) from error
-
-
-@contextmanager
-def _stop_on_signals() -> Iterator[threading.Event]:
-    """The first Ctrl-C or SIGTERM asks for a checkpoint and a stop. A second Ctrl-C does not wait."""
-    stop, received = threading.Event(), []
-
-    def handle(number: int, frame: object) -> None:
-        if stop.is_set() and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        received.append(number)
-        stop.set()
-
-    numbers = (
-        (signal.SIGINT, signal.SIGTERM)
-        if threading.current_thread() is threading.main_thread()
-        else ()
-    )
-    previous = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield stop
-        if stop.is_set():
-            raise Interrupted
-    except Interrupted:
-        raise Interrupted(received[0]) from None
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

@@ -1,6 +1,7 @@
 """From the `system` and `states` sections to an OpenMM `System` and two starting points."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -51,6 +52,8 @@ from .checks.stereo import like_labels
 from .readers.parameters import read_parameters
 from .readers.structures import MAX_MEGABYTES, Structure, pairs_of, read_structure
 from .readers.user_code import call_builder
+from .repair.needs import needs_repair
+from .repair.repairing import repaired
 from .scripted import ScriptedSource
 
 log = logging.getLogger(__name__)
@@ -68,6 +71,7 @@ class Built:
     reach: Array | None = None  # for `touching`, if only contact shows the molecules of a frame
     chains: Chains | None = None  # if B is their unfolded ensemble
     own: int = 0  # how many atoms came from the user's files
+    prepared: Sequence[Structure] = ()  # what those files became, if they were repaired
 
 
 def build_system(source: Source) -> Built:
@@ -126,6 +130,7 @@ class _Draft:
     springs: Springs
     settings: SystemSettings
     own: int  # how many atoms came from the user's files
+    prepared: Sequence[Structure] = ()
     original: openmm.System | None = None  # the user's own, if `system` is a copy with its energy
 
 
@@ -216,6 +221,12 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
     given = source.settings.system
     key, parameters = f"system.{given.source}", read_parameters(source, structures[0])
     topology, origin, maker = parameters.topology, parameters.origin, parameters.maker
+    prepared: list[Structure] = []
+    with reading(origin, key):
+        if given.forcefield and needs_repair(structures, source.settings, maker):
+            distinct = structures[: 1 if source.settings.states.B.ensemble else 2]
+            prepared, given = repaired(distinct, source.settings.states, maker, given)
+            structures, topology = _both(prepared), prepared[0].topology
     own, as_read = topology.getNumAtoms(), structures
     structures = with_boxes(
         structures, given, topology.getPeriodicBoxVectors() if given.amber else None
@@ -223,6 +234,7 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
     if given.forcefield:
         refuse_drude(maker.getGenerators(), key)
         structures = _matched(structures, topology, origin, None, given)
+        prepared = structures[: len(prepared)]  # before any water is added
     periodic = not given.nonbonded and is_periodic(given, topology, structures[0])
     settings = with_method(given, given.nonbonded or ("pme" if periodic else "nocutoff"))
     with reading(
@@ -256,7 +268,7 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
         structures = _matched(structures, topology, origin, springs, given)
     if settings.nonbonded not in PERIODIC or replaces_box(settings, as_read):
         structures = _out_of_boxes(structures, as_read, bonds_of(system, topology))
-    return _Draft(system, topology, origin, structures, springs, settings, own)
+    return _Draft(system, topology, origin, structures, springs, settings, own, prepared=prepared)
 
 
 def _out_of_boxes(
@@ -344,9 +356,22 @@ def _finish(draft: _Draft) -> Built:
         check_fixed_atoms(system, a, states[-1], topology, settings.kt)
         check_energies(system, states, origin, settings.minimize is not False, draft.own)
         check_stored_form(draft.original or system, a, settings, system, shared_parameters(a, b))
+    prepared = [
+        replace(s, positions=x[: draft.own])
+        for s, x in zip(draft.prepared, positions, strict=False)
+    ]
     log_inventory(system, topology, draft.springs, every, a.box, settings)
     return Built(
-        system, topology, positions, boxes, settings, bonds, changing, reach, own=draft.own
+        system,
+        topology,
+        positions,
+        boxes,
+        settings,
+        bonds,
+        changing,
+        reach,
+        own=draft.own,
+        prepared=prepared,
     )
 
 

@@ -45,6 +45,7 @@ def prepare(source: Source) -> Problem:
     settings = _with_system(source, built)
     topology, masses = _mdtraj_topology(built), masses_of(built.system)
     selector = Selector(topology, masses, built.bonds, built.positions, built.boxes, source.files)
+    selector.prepared = {each.path.resolve(): each for each in reversed(built.prepared)}
     selector.define_points(settings.frames, settings.points)
     objects, named = [], {}
     if isinstance(source, ScriptedSource):
@@ -117,6 +118,7 @@ def prepare(source: Source) -> Problem:
         energies,
         trusted=code,
         reach=built.reach,
+        prepared=[structure.as_pdb() for structure in built.prepared],
     )
     problem.opes_arguments(None)  # these three only to meet any fault now
     problem.walls("A")

@@ -53,6 +53,7 @@ class Problem:
     code_energies: Array | None = None  # of the forces that are code, if there are any
     trusted: bool = False  # whether that code may run. It is never stored
     reach: Array | None = None  # how near each atom bonds, if `bonds` do not keep molecules whole
+    prepared: list[str] = field(default_factory=list)  # PDB text of A and B, if they were repaired
 
     @property
     def runnable(self) -> bool:
@@ -217,6 +218,7 @@ class Problem:
             "topology": as_array(self.topology_json.encode()),
         }
         arrays |= self.initial_network.arrays() if self.initial_network else {}
+        arrays |= {f"prepared_{n}": as_array(text.encode()) for n, text in enumerate(self.prepared)}
         definitions = {}
         for name, descriptors in {"": self.descriptors, **self.variables}.items():
             definitions[name], scripts = pack_descriptors(descriptors, f"{name}.")
@@ -250,4 +252,9 @@ class Problem:
             initial_network=Network.from_arrays(arrays) if "w0" in arrays else None,
             versions=header["versions"],
             trusted=trust,
+            prepared=[
+                arrays[key].tobytes().decode()
+                for key in sorted(arrays)
+                if key.startswith("prepared_")
+            ],
         )

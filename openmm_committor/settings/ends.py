@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from .atoms import WallSpec
-from .fields import AnyQuantity, Count, FileName, Length, Section, fault, suggest
+from .fields import AnyQuantity, Count, FileName, Length, OneOrMany, Section, fault, suggest
 
 #: Words that stand in place of a structure for state B, which is then made from that of A.
 ENSEMBLES = ("unfolded",)
@@ -25,6 +25,7 @@ class Interval(Section):
 class State(Section):
     structure: FileName | None = None
     model: Count | None = None
+    chains: Annotated[tuple[str, ...], OneOrMany, Field(min_length=1)] | None = None
     position: tuple[Length, Length] | None = None
     region: Annotated[dict[str, Interval], Field(min_length=1, max_length=6)] | None = None
     restraints: tuple[WallSpec, ...] = ()
@@ -60,6 +61,7 @@ class States(Section):
     def _one_structure(self) -> Self:
         if word := self.A.ensemble:
             raise fault("A", f"only B can be `{word}`: it is made from the structure of A")
-        if self.B.ensemble and self.B.model:
-            raise fault("B.model", f"`{self.B.ensemble}` is not a file, and has no models")
+        for key in ("model", "chains"):
+            if self.B.ensemble and getattr(self.B, key):
+                raise fault(f"B.{key}", f"`{self.B.ensemble}` is made from A, and takes its {key}")
         return self

@@ -65,6 +65,8 @@ class Settings(Section):
             if state.ensemble and reduced:
                 cause = f"`{state.ensemble}` is for molecules: a surface takes a `position`"
                 raise fault(f"states.{label}", cause)
+            if state.chains and not self.system.forcefield:
+                raise fault(f"states.{label}.chains", "this goes only with `system.forcefield`")
             if self.system.scripted:
                 given = {"model", "position"} | (set() if state.ensemble else {"structure"})
                 for key in sorted(state.model_fields_set & given):

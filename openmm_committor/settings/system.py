@@ -37,7 +37,7 @@ _BUILT = _MOLECULE | {"constraints", "hydrogen_mass", "nonbonded"}
 _BUILT |= {"cutoff", "switch_distance", "ewald_tolerance", "dispersion_correction"}
 _APPLIES = {
     "potential": _DYNAMICS | {"mass"},
-    "forcefield": _BUILT | {"solvate"},
+    "forcefield": _BUILT | {"solvate", "ph", "repair"},
     "gromacs": _BUILT | {"include_dir"},
     "amber": _BUILT | {"implicit_solvent"},
     "charmm": _BUILT | {"implicit_solvent", "parameters"},
@@ -96,6 +96,16 @@ class Solvate(Section):
     negative_ion: Literal["Cl-", "Br-", "F-", "I-"] = "Cl-"
 
 
+class Repair(Section):
+    """What may be changed, beyond hydrogens, side chains, ends, water and buffer."""
+
+    loops: Annotated[Literal["build", "cut"], Lower] | None = None
+    mutations: Literal["A", "B"] | None = None
+    modified: Annotated[Literal["replace"], Lower] | None = None
+    disulfides: Annotated[Literal["shared"], Lower] | None = None
+    remove: Annotated[tuple[Annotated[str, AfterValidator(str.upper)], ...], OneOrMany] = ()
+
+
 class SystemSettings(Section):
     potential: Annotated[str, AfterValidator(_potential)] | None = None
     forcefield: Files | None = None
@@ -125,6 +135,8 @@ class SystemSettings(Section):
     dispersion_correction: bool | None = None
     implicit_solvent: Annotated[Literal["hct", "obc1", "obc2", "gbn", "gbn2"], Lower] | None = None
     solvate: Solvate | None = None
+    ph: Annotated[Number, Field(ge=0, le=14)] | None = None
+    repair: Repair | None = None
     minimize: bool | None = None
     equilibration: Annotated[Time, NotNegative] | None = None
 

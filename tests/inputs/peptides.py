@@ -51,6 +51,22 @@ def polyalanine(count, torsions):
     return modeller.topology, np.array(modeller.positions.value_in_unit(openmm.unit.nanometer))
 
 
+def entry(residues, others=(), sequence="", first=1, chain="A", cell="P 21 21 21"):
+    """The text of a crystal structure. A residue that is None is missing, and `others` are (name, atoms)."""
+    lines = [f"SEQRES   1 {chain}   {len(sequence.split()):2}  {sequence}"] * bool(sequence)
+    lines += [f"CRYST1   40.000   40.000   40.000  90.00  90.00  90.00 {cell}"] * bool(cell)
+    for record, start, group in (("ATOM", first, residues), ("HETATM", 101, others)):
+        for number, (name, atoms) in ((n, r) for n, r in enumerate(group, start) if r):
+            for atom, (x, y, z) in atoms.items():
+                element = atom if atom in (name, "SE") else atom[0]
+                lines.append(
+                    f"{record:6}{len(lines):5} {' ' * (2 - len(element)) + atom:4} {name:>3} {chain}{number:4}    "
+                    f"{10 * x:8.3f}{10 * y:8.3f}{10 * z:8.3f}  1.00  0.00          {element:>2}"
+                )
+        lines.append("TER")
+    return "\n".join(lines) + "\n"
+
+
 def write_pdb(path, topology, positions):
     with open(path, "w") as file:
         app.PDBFile.writeFile(topology, 10 * np.asarray(positions), file)

@@ -90,6 +90,11 @@ def create_system(
     try:
         system = parameters.maker.createSystem(*first, **options)
     except ValueError as error:
+        if settings.forcefield and "No template found" in str(error):
+            hint = "To have missing atoms built and buffer removed, set `repair: {}` under `system`"
+            raise ValueError(
+                f"{str(error).split('For more information')[0][:300].strip()} {hint}"
+            ) from error
         if not re.search("nonbonded ?method", str(error), re.I):
             raise
         raise SettingError(

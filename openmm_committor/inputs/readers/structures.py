@@ -39,6 +39,7 @@ class Structure:
     cystines: tuple[int, ...] = ()  # sulfurs whose residue is named as half of a disulfide
     crystal: bool = False  # whether the box is a cell with symmetry, which OpenMM cannot apply
     models: int = 1
+    sequences: tuple[tuple[str, ...], ...] = ()  # of its chains, with the residues that it lacks
     parameters: dict[str, float] = field(default_factory=dict)  # the global ones of a State
 
     @cached_property
@@ -48,6 +49,12 @@ class Structure:
 
     def fault(self, cause: str) -> CommittorError:
         return InputFile(self.path, self.key).fault(cause)
+
+    def as_pdb(self) -> str:
+        """The text of a file, which does not depend on the date."""
+        text = io.StringIO()
+        app.PDBFile.writeFile(self.topology, 10 * self.positions, text, keepIds=True)
+        return re.sub(r"^REMARK.*\n", "", text.getvalue(), flags=re.M)
 
     def reordered(self, order: Array, topology: app.Topology) -> "Structure":
         """With the atom that was number `order[i]` as atom `i` of `topology`."""
@@ -97,6 +104,29 @@ def _has_symmetry(space_group: str) -> bool:
     return re.sub(r"[\s'\"?.]", "", space_group).upper() not in ("", "P1")
 
 
+def _sequences(rows: Iterable[tuple[str, str]]) -> tuple[tuple[str, ...], ...]:
+    """From each residue's chain and name."""
+    chains = itertools.groupby(rows, lambda row: row[0])
+    return tuple(tuple(name for _, name in residues) for _, residues in chains)
+
+
+def _polymer_rows(text: str) -> list[tuple[str, str]]:
+    """Of an mmCIF file. Where a place has several residues, the first."""
+    table = re.search(r"((?:^_entity_poly_seq\.\w+\s*\n)+)((?:^(?![#_]|loop_).*\n)+)", text, re.M)
+    if not table:
+        return []
+    columns, words = re.findall(r"\.(\w+)", table[1]), table[2].split()
+    if not {"entity_id", "num", "mon_id"} <= set(columns):
+        return []
+    entities, numbers, names = (
+        words[columns.index(c) :: len(columns)] for c in ("entity_id", "num", "mon_id")
+    )
+    places: dict[tuple[str, str], str] = {}
+    for entity, number, name in zip(entities, numbers, names, strict=False):
+        places.setdefault((entity, number), name)
+    return [(entity, name) for (entity, _), name in places.items()]
+
+
 def _read_pdb(source: InputFile, model: int | None) -> Structure:
     text = read_filled(source.path, MAX_MEGABYTES)
     models = split_models(text, source.path, model is not None)
@@ -125,6 +155,11 @@ def _read_pdb(source: InputFile, model: int | None) -> Structure:
         ),
         crystal=_has_symmetry(chosen.cell[55:66]),
         models=len(models),
+        sequences=_sequences(
+            (line[11:12], name)
+            for line in re.findall(r"^SEQRES.*", text, re.M)
+            for name in line[19:70].split()
+        ),
     )
 
 
@@ -151,6 +186,7 @@ def _read_mmcif(source: InputFile, model: int | None) -> Structure:
         cystines=tuple(atom.index for atom in topology.atoms() if atom.id in cystines),
         crystal=_has_symmetry(group[1] if group else ""),
         models=models,
+        sequences=_sequences(_polymer_rows(text)),
     )
 
 

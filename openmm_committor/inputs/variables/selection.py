@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import mdtraj
@@ -40,7 +41,7 @@ from ...settings.input_files import Finder, InputFile, check_file
 from ...simulation.molecules import close_pairs, make_whole
 from ..building.gathering import joined, molecules_in_box, out_of_box
 from ..readers.naming import some
-from ..readers.structures import MAX_MEGABYTES, read_structure
+from ..readers.structures import MAX_MEGABYTES, Structure, read_structure
 from ..readers.user_code import run_file
 
 # The usual native contact: heavy atoms within this many nm, and this many residues apart or more.
@@ -92,6 +93,7 @@ class Selector:
             self.box_width = boxes.diagonal(axis1=1, axis2=2).min()
         self.names = atom_names(topology)
         self.points: dict[str, Center | FramePoint] = {}
+        self.prepared: dict[Path, Structure] = {}  # what stands for a file that was repaired
 
     def group(self, refs: Iterable[str], key: str) -> list[Point]:
         return list(dict.fromkeys(point for ref in refs for point in self._resolve(ref, key)))
@@ -148,7 +150,7 @@ class Selector:
         for name, spec in frames.items():
             file = self.files.require(spec.template, f"frames.{name}.template")
             atoms = self.atoms(spec.atoms, f"frames.{name}.atoms")
-            template = read_structure(file).positions
+            template = self._read(file).positions
             if len(template) > len(atoms) or len(template) == self.topology.n_atoms:
                 template = self._reference(file, atoms)[0]
             with file.reading():
@@ -259,12 +261,15 @@ class Selector:
         shape = (spec.r0, spec.cutoff, spec.n, spec.m, spec.offset)
         return _checked(Coordination, key, sites, neighbors, *shape)
 
+    def _read(self, file: InputFile) -> Structure:
+        return self.prepared.get(file.path.resolve()) or read_structure(file)
+
     def _reference(self, file: InputFile, atoms: Sequence[int]) -> tuple[Array, Array | None]:
         """Where a file puts `atoms`, in one piece, and its box if that is the system's.
 
         The file holds just those atoms, or the system's from the first on: it may lack the solvent.
         """
-        structure = read_structure(file)
+        structure = self._read(file)
         x, box, total = structure.positions, structure.box, self.topology.n_atoms
         rows = list(range(len(x)) if len(x) == len(atoms) < total else atoms)
         if not max(rows) < len(x) <= total:

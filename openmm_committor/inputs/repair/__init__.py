@@ -1,0 +1,1 @@
+"""Making two entries of the Protein Data Bank one molecule that a force field can take."""
