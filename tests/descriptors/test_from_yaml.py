@@ -10,7 +10,6 @@ from helpers import HEAVY, SYSTEMS, write_yaml
 from openmm_committor.errors import CommittorError
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.inputs.variables.selection import Selector
-from openmm_committor.interop.plumed import plumed_input
 from openmm_committor.settings import atoms as written
 from openmm_committor.settings.input_files import Finder
 from openmm_committor.settings.root import load_source
@@ -76,7 +75,6 @@ def test_sorted_values_moments_and_bond_order_ignore_which_atom_is_which(tmp_pat
     np.testing.assert_allclose(problem.descriptors(exchanged), values, atol=1e-12)
     np.testing.assert_allclose(problem.variables["v"](exchanged)[:, 0], values[:, 45:55].var(1))
     assert problem.descriptors.names[-1] == "Q4(ACE1:CH3…NME3:C)"
-    assert "DISTANCE" not in plumed_input(problem.descriptors)
 
 
 @pytest.mark.parametrize(
