@@ -1,5 +1,6 @@
 """Two crystal structures of one peptide, each damaged in its own ways, become one molecule."""
 
+import itertools
 import logging
 
 import numpy as np
@@ -60,6 +61,8 @@ def test_ends_side_chains_water_and_buffer_are_mended_and_logged(tmp_path, caplo
     caplog.set_level(logging.INFO)
     a, b = chains()
     del b[4][1]["CB"]
+    for (_, before), (_, atoms) in itertools.chain(*map(itertools.pairwise, (a, b))):
+        atoms["H"] = atoms["N"] + 0.8 * (before["C"] - before["O"])  # only the polar ones
     files = (
         entry(a[:-1], [WATER, SULFATE]),
         entry(b[1:], [("GOL", {"C1": FAR})], first=22, chain="X"),
@@ -218,6 +221,17 @@ def test_the_sequence_of_an_mmcif_file_is_read(tmp_path):
         )
         file.write(f"#\nloop_\n{columns}1 1 MET n\n1 2 ALA y\n1 2 GLY y\n2 1 DA n\n#\n")
     assert read_structure(InputFile(path, "key")).sequences == (("MET", "ALA"), ("DA",))
+
+
+def test_the_models_of_an_mmcif_file_may_have_other_atoms(tmp_path):
+    with open(path := tmp_path / "a.cif", "w") as file:
+        peptides = [polyalanine(count, HELIX) for count in (3, 2)]
+        app.PDBxFile.writeHeader(peptides[0][0], file)
+        for number, (topology, x) in enumerate(peptides, 1):
+            app.PDBxFile.writeModel(topology, 10 * x, file, number)
+    second = read_structure(InputFile(path, "key"), 2)
+    assert second.models == 2
+    np.testing.assert_allclose(second.positions, peptides[1][1], atol=1e-4)
 
 
 @given(

@@ -163,16 +163,35 @@ def _read_pdb(source: InputFile, model: int | None) -> Structure:
     )
 
 
+def _one_model(text: str, source: InputFile, model: int | None) -> tuple[str, int | None]:
+    """An mmCIF file without its other models, which may have other waters, and how many it had.
+
+    That is None if its atoms are not one to a line, and then the text is as it was.
+    """
+    columns = re.findall(r"^_atom_site\.(\S+)", text, re.M)
+    record = re.compile(r"^(?:ATOM|HETATM)\s.*\n", re.M)
+    rows = [line.split() for line in record.findall(text)]
+    if "pdbx_PDB_model_num" not in columns or {len(row) for row in rows} != {len(columns)}:
+        return text, None
+    column = columns.index("pdbx_PDB_model_num")
+    numbers = list(dict.fromkeys(row[column] for row in rows))
+    chosen = numbers[_frame(source, model, len(numbers))]
+    return record.sub(lambda line: line[0] * (line[0].split()[column] == chosen), text), len(
+        numbers
+    )
+
+
 def _read_mmcif(source: InputFile, model: int | None) -> Structure:
     text = read_filled(source.path, MAX_MEGABYTES)
     if "_atom_site." not in text:
         raise source.fault(f"{source} has no atom_site table")
+    text, models = _one_model(text, source, model)
     file = app.PDBxFile(io.StringIO(text))
-    topology, models = file.topology, file.getNumFrames()
-    positions = file.getPositions(True, _frame(source, model, models))
+    topology, frames = file.topology, file.getNumFrames()
+    positions = file.getPositions(True, _frame(source, model, frames) if models is None else 0)
     topology.createDisulfideBonds(positions)  # as OpenMM does for PDB files
     records = re.findall(r"^(?:ATOM|HETATM)\s.*", text, re.M)
-    if (dropped := len(records) - models * topology.getNumAtoms()) > 0:
+    if (dropped := len(records) - frames * topology.getNumAtoms()) > 0:
         log.warning("%s: leaving out %d atom records as alternate locations", source, dropped)
     cystines = {line.split()[1] for line in records if re.search(r"\sSG\s.*\sCYX\s", line)}
     group = re.search(r"_symmetry\.space_group_name_H-M[ \t]+(.*)", text)
@@ -185,7 +204,7 @@ def _read_mmcif(source: InputFile, model: int | None) -> Structure:
         elements=np.array([a.element.symbol if a.element else "" for a in topology.atoms()]),
         cystines=tuple(atom.index for atom in topology.atoms() if atom.id in cystines),
         crystal=_has_symmetry(group[1] if group else ""),
-        models=models,
+        models=models or frames,
         sequences=_sequences(_polymer_rows(text)),
     )
 

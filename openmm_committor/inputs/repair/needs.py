@@ -23,7 +23,13 @@ def needs_repair(
 
 def _lacks_hydrogens(topology: app.Topology, forcefield: app.ForceField) -> bool:
     links = [r for r in topology.residues() if has_backbone({atom.name for atom in r.atoms()})]
-    bare = [r for r in links if not any(map(is_hydrogen, r.atoms()))]
+    # Some entries have only their polar hydrogens.
+    on_carbon = {
+        bond[0].residue
+        for bond in topology.bonds()
+        if any(map(is_hydrogen, bond)) and any(atom.element is app.element.carbon for atom in bond)
+    }
+    bare = [residue for residue in links if residue not in on_carbon]
     return 2 * len(bare) > len(links) and not set(bare).isdisjoint(
         forcefield.getUnmatchedResidues(topology)
     )

@@ -72,7 +72,7 @@ def kept_others(
             "hydrogens and a template under `forcefield`. To go without, set system.repair.remove to "
             f"[{', '.join([*options.remove, *refused])}]",
         )
-    for entry, count in zip((a, b), counts, strict=True):
+    for entry, count in zip([a] if a is b else [a, b], counts, strict=False):
         for name in filter(count.get, dropped):
             level = logging.INFO if is_water(name) else logging.WARNING
             log.log(

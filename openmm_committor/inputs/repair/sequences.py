@@ -165,7 +165,7 @@ def _trimmed(
 
 def _without_gaps(columns: list[Column], a: Entry, b: Entry, options: Repair) -> list[list[Column]]:
     """The chain, or its pieces if it is to be cut."""
-    for side, entry in enumerate((a, b)):
+    for side, entry in enumerate([a] if a is b else [a, b]):
         seen = [(n, column[side]) for n, column in enumerate(columns) if column[side].atoms]
         for (n, before), (m, after) in itertools.pairwise(seen):
             lacking = [column[side] for column in columns[n + 1 : m]]
@@ -236,7 +236,7 @@ def _of_one_sequence(
                 f"{column[side]} of {paths[side]} is no standard residue, and cannot be completed. "
                 "Give structures that have all their atoms"
             )
-    for own, entry in enumerate((a, b)):
+    for own, entry in enumerate([a] if a is b else [a, b]):
         changed = [f"{c[own]} to {c[side].parent}" for c in columns if c[own].name != c[own].parent]
         if changed and options.modified is None:
             raise entry.structure.fault(
