@@ -1,23 +1,37 @@
-"""Exporting a committor for PLUMED's PYTORCH_MODEL, and frames as COLVAR files."""
+"""Exporting a committor and its bias for PLUMED, and frames as COLVAR files."""
 
 import io
+import logging
 import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+import networkx
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..descriptors import Angles, Center, Coordinates, Descriptors, Distances, Torsions
+from ..bias import Kolmogorov, Wall
+from ..bias.effective import Variable
+from ..descriptors import Descriptors
 from ..descriptors.custom import quiet_torchscript
-from ..descriptors.points import FramePoint, Point
 from ..errors import CommittorError
+from ..inputs.problem import Problem
 from ..model import STEEPNESS, Network
 from ..results.reader import Run
+from ..settings.units import GAS_CONSTANT
 from ..storage.files import FORMAT, replacing, write_text
 from ..storage.folder import Stage
+from ..storage.plan import Plan
+from .actions import Inexpressible, Script, custom, free_label, listed
 from .colvar import write_colvar
+
+log = logging.getLogger(__name__)
+
+_NEAR = 0.3  # of the box's width: how far apart PLUMED may find successive atoms of a molecule
 
 
 class _Z(torch.nn.Module):
@@ -34,11 +48,30 @@ class _Z(torch.nn.Module):
         return self.nn(descriptors.double()).to(descriptors.dtype)
 
 
-def save_torchscript(network: Network, path: str | PathLike[str]) -> None:
-    """(frames, descriptors) -> (frames, 1), in the precision of the input."""
-    buffer = io.BytesIO()
+class _SquaredGradient(torch.nn.Module):
+    """|∇z|², with the backward pass written out, since PLUMED differentiates only once."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.weights = [torch.tensor(weight) for weight, _ in network.layers]
+        self.biases = [torch.tensor(bias) for _, bias in network.layers]
+
+    def forward(self, descriptors: Tensor) -> Tensor:
+        activations, hidden = [descriptors.double()], len(self.weights) - 1
+        for n in range(hidden):
+            activations.append(torch.tanh(activations[n] @ self.weights[n].t() + self.biases[n]))
+        # The input appears even for a linear z, or autograd would refuse.
+        slope = self.weights[hidden] + 0.0 * activations[hidden]
+        for n in range(hidden, 0, -1):
+            slope = (slope * (1.0 - activations[n] * activations[n])) @ self.weights[n - 1]
+        return (slope * slope).sum(-1, keepdim=True).to(descriptors.dtype)
+
+
+def save_torchscript(network: Network, path: str | PathLike[str], gradient: bool = False) -> None:
+    """(frames, descriptors) -> (frames, 1): z or its squared `gradient`, in the input's precision."""
+    buffer, module = io.BytesIO(), (_SquaredGradient if gradient else _Z)(network)
     with quiet_torchscript():
-        torch.jit.save(torch.jit.script(_Z(network)), buffer, _extra_files={"format": str(FORMAT)})
+        torch.jit.save(torch.jit.script(module), buffer, _extra_files={"format": str(FORMAT)})
     with replacing(Path(path)) as temporary:
         temporary.write_bytes(buffer.getvalue())
 
@@ -52,62 +85,160 @@ def variable_column(name: str) -> str:
     return f"variable.{name}" if re.fullmatch(r"time|d\d+", name) else name
 
 
-def plumed_input(descriptors: Descriptors, model_file: str = "z.pt") -> str:
-    """Lines that give the same z. A descriptor with no translation gets a `TO DO` comment."""
-    lines = [f"# openmm-committor format {FORMAT}. Units are nm, and atoms count from 1."]
-    if descriptors.molecules:
-        lines.append("# NOPBC needs whole molecules: put a WHOLEMOLECULES line for them here.")
-    centers: dict[Center, str] = {}
+@dataclass(frozen=True)
+class Extras:
+    """What `plumed.dat` holds beside the committor."""
 
-    def atoms(*points: Point) -> str:
-        for point in points:
-            if isinstance(point, Center) and point not in centers:
-                centers[point] = f"c{len(centers) + 1}"
-                weights = f" WEIGHTS={','.join(map(str, point.weights))}" if point.weights else ""
-                lines.append(f"{centers[point]}: CENTER {atoms(*point.atoms)}{weights}")
-        return "ATOMS=" + ",".join(str(p + 1) if isinstance(p, int) else centers[p] for p in points)  # type: ignore[index]
+    named: Mapping[str, Descriptors] = field(default_factory=dict)
+    walls: Sequence[Wall] = ()
+    kolmogorov: Kolmogorov | None = None
+    opes: Mapping[str, Any] = field(default_factory=dict)  # the arguments of `Opes`
+    variables: Sequence[Variable] = ()  # those of OPES
+    interval: int = 0  # steps between lines of output
+    chain: Callable[[int], Sequence[int]] | None = None  # as for `Script`
 
-    labels, names = iter(column_names(descriptors)), iter(descriptors.names)
 
-    def define(action: str) -> None:
-        lines.append(f"{next(labels)}: {action}  # {next(names)}")
+def plumed_files(descriptors: Descriptors, extras: Extras) -> dict[str, str]:
+    """`plumed.dat` and the templates that it names."""
+    script = Script(extras.chain)
+    labels: dict[Descriptors, str] = {}
 
-    for kind in descriptors.kinds:
-        fixed_points = any(isinstance(point, FramePoint) for point in kind.points())
-        if isinstance(kind, Distances) and not fixed_points:
-            for pair, (*_, wrap) in zip(
-                kind.pairs, kind.table(descriptors.index).ints, strict=True
-            ):
-                define(f"DISTANCE {atoms(*pair)}{'' if wrap else ' NOPBC'}")
-        elif isinstance(kind, Angles) and not fixed_points:
-            for triple in kind.triples:
-                define(f"ANGLE {atoms(*triple)}")
-        elif isinstance(kind, Torsions) and not fixed_points:
-            for four in kind.quadruples:
-                action = f"TORSION {atoms(*four)}"
-                lines.append(f"{(torsion := f't{len(lines)}')}: {action}")
-                for function in ["x"] if kind.as_angle else ["sin(x)", "cos(x)"]:
-                    define(f"CUSTOM ARG={torsion} FUNC={function} PERIODIC=NO")
-        elif isinstance(kind, Coordinates):
-            lines.append(f"{(position := f'p{len(lines)}')}: POSITION ATOM={kind.atom + 1} NOPBC")
-            for axis in kind.axes:
-                define(f"COMBINE ARG={position}.{axis} PERIODIC=NO")
-        else:
-            lines += [f"# TO DO: define {next(labels)} as {next(names)}" for _ in range(kind.size)]
-    lines.append(f"z: PYTORCH_MODEL FILE={model_file} ARG={','.join(column_names(descriptors))}")
-    lines.append(f"q: CUSTOM ARG=z.node-0 FUNC=1/(1+exp(-{STEEPNESS:g}*x)) PERIODIC=NO")
-    return "\n".join(lines) + "\n"
+    def define(what: Descriptors, names: Sequence[str]) -> None:
+        at = 0
+        for kind in what.kinds:
+            part = Descriptors([kind], what.molecules, what.atom_names)
+            try:
+                script.define(part, names[at : at + len(part)])
+            except Inexpressible as error:
+                raise Inexpressible(f"PLUMED cannot express {part.names[0]}: {error}") from None
+            at += len(part)
+
+    def label_of(variable: Descriptors, name: str = "") -> str:
+        if variable not in labels:
+            define(variable, [label := name or f"u{len(labels) + 1}"])
+            labels[variable] = label
+        return labels[variable]
+
+    define(descriptors, columns := column_names(descriptors))
+    script.write(f"z: PYTORCH_MODEL FILE=z.pt ARG={','.join(columns)}")
+    script.write(f"q: {custom(f'1/(1+exp(-{STEEPNESS:g}*x))', x='z.node-0')}")
+    for name, variable in extras.named.items():
+        try:
+            label_of(variable, free_label(name))
+        except Inexpressible as error:
+            log.warning("Leaving the variable %s out of plumed.dat. %s", name, error)
+    for number, wall in enumerate(extras.walls, 1):
+        for side, limit in (("UPPER", wall.above), ("LOWER", wall.below)):
+            if np.isfinite(limit):
+                keywords = f"ARG={label_of(wall.variable)} AT={limit!r} KAPPA={wall.stiffness!r}"
+                script.write(f"w{number}_{side.lower()}: {side}_WALLS {keywords}")
+    driven = ["z.node-0" if isinstance(v, str) else label_of(v) for v in extras.variables]
+    biases = _write_bias(script, extras, columns, [script.periodic_forms.get(d, d) for d in driven])
+    if extras.interval:
+        printed = ",".join([*columns, *labels.values(), "z.node-0", "q", *biases])
+        script.write(f"PRINT ARG={printed} STRIDE={extras.interval} FILE=COLVAR")
+    title = (
+        f"# openmm-committor format {FORMAT}. Units are nm and kJ/mol, and atoms count from 1.\n"
+    )
+    return {"plumed.dat": title + script.text()} | script.files
+
+
+def _write_bias(
+    script: Script, extras: Extras, columns: Sequence[str], driven: Sequence[str]
+) -> list[str]:
+    """Returns the labels of its energies."""
+    v_k, opes, energies = extras.kolmogorov, extras.opes, []
+    if v_k and not v_k.strength:
+        v_k = None
+    if v_k or opes:
+        script.write("\n# The bias. A frame's weight is exp(the sum of its energies / kT).")
+    if v_k and v_k.gradient == "coordinates":
+        why = "PLUMED cannot express V_K on coordinate gradients (bias.kolmogorov.gradient)"
+        log.warning("%s: plumed.dat leaves it out", why)
+        script.write(f"# {why}.")
+    elif v_k:
+        gradient = script.add(f"PYTORCH_MODEL FILE=gradient.pt ARG={','.join(columns)}", "g")
+        tails = (f"log(1/(1+exp({s * STEEPNESS:g}*x))+{v_k.delta!r})" for s in (-1, 1))
+        energy = f"-{v_k.strength!r}*(log(y+{v_k.epsilon!r})+2*({'+'.join(tails)}))"
+        value = script.add(custom(energy, x="z.node-0", y=f"{gradient}.node-0"))
+        script.write(f"v_k: BIASVALUE ARG={value}")
+        energies.append("v_k.bias")
+    if opes:
+        keywords = {
+            "BARRIER": opes["barrier"],
+            "TEMP": opes["kt"] / GAS_CONSTANT,
+            "PACE": opes["pace"],
+            "SIGMA": opes.get("sigma"),
+            "BIASFACTOR": opes.get("bias_factor"),
+        }
+        given = (f"{key}={listed(np.atleast_1d(v))}" for key, v in keywords.items() if v)
+        script.write(f"opes: OPES_METAD ARG={','.join(driven)} {' '.join(given)}")
+        energies.append("opes.bias")
+    return energies
+
+
+def chains_of(problem: Problem) -> Callable[[int], Sequence[int]]:
+    """A molecule's atoms in their order, or along its bonds and back if that order leaps."""
+    graph = networkx.Graph(problem.skeleton.tolist())
+    graph.add_nodes_from(range(len(problem.masses)))
+
+    def chain(atom: int) -> Sequence[int]:
+        atoms = sorted(networkx.node_connected_component(graph, atom))
+        assert problem.boxes is not None
+        leaps = np.linalg.norm(np.diff(problem.positions[:, atoms], axis=1), axis=2)
+        if leaps.max(initial=0) < _NEAR * problem.boxes.diagonal(axis1=1, axis2=2).min():
+            return atoms
+        walk = networkx.dfs_labeled_edges(graph, atoms[0])
+        return [j if way == "forward" else i for i, j, way in walk if way != "nontree"]
+
+    return chain
+
+
+def _extras(run: Run) -> Extras:
+    """With the bias of the last iteration, but for its kernels."""
+    problem, path = run.problem, run.last_stage.plan
+    settings, v_k = problem.settings, problem.settings.bias.kolmogorov
+    plan = Plan.load(path) if path.exists() else Plan(0, None)
+    opes = problem.opes_arguments(plan.barrier or settings.bias.opes.barrier)
+    further = [run.data.labeller.features.driver(name) for name in plan.further]
+    if opes:
+        opes |= {"sigma": plan.sigma or opes["sigma"], "bias_factor": plan.bias_factor}
+    epsilon = v_k.epsilon or plan.epsilon or Kolmogorov.epsilon
+    return Extras(
+        problem.variables,
+        problem.walls(),
+        Kolmogorov(v_k.strength or 0.0, v_k.gradient, epsilon, v_k.delta or 0.0),
+        opes,
+        [*problem.opes_variables(), *further],
+        settings.steps(settings.sampling.frame_interval),
+        chains_of(problem),
+    )
 
 
 def export(run: Run, folder: str | PathLike[str]) -> list[Path]:
-    """Write `z.pt`, `plumed.dat` and a COLVAR file for each walker into a new or empty folder."""
-    folder, model, problem = Path(folder), run.model, run.problem
+    """Write the models, `plumed.dat` and a COLVAR file for each walker into a new or empty folder."""
+    folder, model = Path(folder), run.model
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise CommittorError(
             f"{folder} exists and is not empty. Nothing was changed: choose another --output"
         )
     save_torchscript(model.network, folder / "z.pt")
-    write_text(folder / "plumed.dat", plumed_input(model.descriptors))
+    _write_frames(run, folder)
+    try:
+        files = plumed_files(model.descriptors, _extras(run))
+    except Inexpressible as error:
+        raise CommittorError(
+            f"{error}. So {folder} has z.pt and the COLVAR files, but no plumed.dat"
+        ) from None
+    for name, text in files.items():
+        write_text(folder / name, text)
+    if "gradient.pt" in files["plumed.dat"]:
+        save_torchscript(model.network, folder / "gradient.pt", gradient=True)
+    return sorted(folder.iterdir())
+
+
+def _write_frames(run: Run, folder: Path) -> None:
+    model, problem = run.model, run.problem
     everything = Descriptors.join([model.descriptors, *problem.variables.values()])
     names = [
         "time",
@@ -139,4 +270,3 @@ def export(run: Run, folder: str | PathLike[str]) -> list[Path]:
                 for values in [everything.values(f.positions, f.boxes)]
             )
             write_colvar(folder / f"{stage.path.name}_{walker}.COLVAR", names, blocks, periodic)
-    return sorted(folder.iterdir())

@@ -13,12 +13,10 @@ from hypothesis import strategies as st
 from openmm_committor import Committor, CommittorError, Frames
 from openmm_committor.analysis import solve_on_grid
 from openmm_committor.cli import main
-from openmm_committor.descriptors import Descriptors, Distances, Torsions
 from openmm_committor.descriptors.custom import quiet_torchscript
 from openmm_committor.inputs.building.surface import read_potential, surface_energy, surface_system
 from openmm_committor.inputs.pretrained import import_network
 from openmm_committor.interop.colvar import read_colvar
-from openmm_committor.interop.plumed import plumed_input
 from openmm_committor.interop.recordings import _rebuild_positions
 from openmm_committor.settings.root import load_source
 
@@ -85,17 +83,6 @@ def test_the_export_gives_plumed_the_same_z(alanine_run, tmp_path):
     )
     np.testing.assert_allclose(table["d7"], values[:, 6], atol=1e-6)
     assert main(["export", str(alanine_run.path), "--output", str(tmp_path)]) == 1
-
-
-def test_torsions_are_exported_as_sine_and_cosine_and_periodicity_is_kept():
-    text = plumed_input(
-        Descriptors([Torsions([(0, 1, 2, 3)]), Distances([(0, 3), (0, 4)])], [0, 0, 0, 0, 1])
-    )
-    assert re.search(
-        r"(t\d+): TORSION ATOMS=1,2,3,4\nd1: CUSTOM ARG=\1 FUNC=sin\(x\).*\nd2: CUSTOM ARG=\1 FUNC=cos",
-        text,
-    )
-    assert "d3: DISTANCE ATOMS=1,4 NOPBC" in text and "d4: DISTANCE ATOMS=1,5  #" in text
 
 
 def test_all_pair_distances_give_back_the_positions(alanine_run):
