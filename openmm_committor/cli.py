@@ -146,11 +146,21 @@ def build_parser() -> argparse.ArgumentParser:
     command("check", "build the system and say what a run would do", _system_options)
     add = command("benchmark", "time plain MD and each carrier on this computer", _system_options)
     add("--seconds", type=_positive(float), default=3.0, help="how long to time each (default 3)")
+    add(
+        "--workers", type=_positive(int), default=1, metavar="N", help="also time N walkers at once"
+    )
 
     add = command("selftest", "check that a platform gives the right answers on this computer")
     add("--platform", metavar="NAME", help="the one to test (default: that for a large system)")
     add("--precision", choices=["single", "mixed", "double"], help="on a GPU (default: as a run)")
     add("--device", type=_count, metavar="N", help="the number of the GPU")
+    add(
+        "--stride",
+        type=_positive(int),
+        default=2,
+        metavar="N",
+        help="your bias.stride (default 2, which a run at 2 fs gets)",
+    )
 
     add = command("fetch", "download the input files of a published system")
     add("name", metavar="NAME", help="chignolin or calixarene")

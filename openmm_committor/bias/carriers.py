@@ -46,14 +46,15 @@ def torchforce_problem(platform: str = "Reference") -> str | None:
             return None
     return (
         f"this build of openmm-torch has no working plugin for the {platform} platform. "
-        "Install one that has, or use --force compiled"
+        + ("Install the extra `[cuda]`" if platform == "CUDA" else "Install one that has")
+        + ", or use --force compiled"
     )
 
 
 def choose_carrier(asked: str, platform: str, compilable: bool) -> str:
     """Settle `auto` without timing, and refuse a carrier that cannot work."""
     if asked == "auto":
-        if compilable:  # a few microseconds on the host, beside the GPU's own work
+        if compilable:  # a GPU waits for the host, but briefly, and only at the bias's stride
             return "compiled"
         return "torchforce" if platform == "CUDA" and not torchforce_problem(platform) else "torch"
     if asked not in CARRIERS:

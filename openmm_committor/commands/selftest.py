@@ -3,7 +3,9 @@
 import platform
 import time
 from argparse import Namespace
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 
 import openmm
@@ -50,12 +52,14 @@ def main(arguments: Namespace) -> None:
         hardware = choose_hardware(settings, SMALL_SYSTEM + 1, compilable=True)
     display.say(_describe_device(hardware))
 
-    checks = []
+    checks: list[tuple[str, Callable[[Hardware], list[proofs.Finding]], Hardware]] = []
     for carrier, problem in carrier_problems(hardware.name, compilable=True).items():
         if problem:
             display.say(f"absent  {carrier}: {problem}")
         else:
-            checks.append((carrier, proofs.check_forces, replace(hardware, carrier=carrier)))
+            total = partial(proofs.check_total_force, stride=arguments.stride)
+            where = replace(hardware, carrier=carrier)
+            checks += [(carrier, proofs.check_forces, where), (carrier, total, where)]
     checks += [
         ("resuming", proofs.check_resuming, hardware),
         ("temperature", proofs.check_thermostat, hardware),
@@ -77,7 +81,7 @@ def main(arguments: Namespace) -> None:
         failed += [] if all(found.passed for found in findings) else [name]
     if failed:
         raise CommittorError(
-            f"{hardware.name} failed the test of: {', '.join(failed)}. Do not trust its results, "
-            "and put the lines above into a bug report"
+            f"{hardware.name} failed the test of: {', '.join(dict.fromkeys(failed))}. Do not "
+            "trust its results, and put the lines above into a bug report"
         )
     display.say(f"{hardware.name} passed, in {time.monotonic() - began:.0f} s.")

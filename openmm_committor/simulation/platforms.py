@@ -68,7 +68,10 @@ def _fastest(atoms: int) -> str:
 
 
 def _why_absent(name: str) -> str:
-    extra = {"CUDA": " (pip install 'openmm[cuda12]')", "HIP": " (pip install 'openmm[hip6]')"}
+    extra = {
+        "CUDA": " (the extra `[cuda]`)",
+        "HIP": " (pip install 'openmm[hip6]')",
+    }
     failures = [f for f in openmm.Platform.getPluginLoadFailures() if f"OpenMM{name}." in f]
     return (
         f"the {name} platform is not available. Install its driver and plugin"

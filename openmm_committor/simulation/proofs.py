@@ -2,6 +2,7 @@
 
 import tempfile
 import threading
+import time
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from openmm import unit
 
 from ..analysis import delta_f, reweight
 from ..arrays import Array
-from ..bias.fast_reads import nanometers
+from ..bias.fast_reads import FORCES, POSITIONS, VELOCITIES, copy_vector, nanometers, state_of
 from ..model import q_of_z
 from ..settings.units import GAS_CONSTANT
 from ..storage.checkpoint import Checkpoint, WalkerState
@@ -25,6 +26,7 @@ from .sampling import Pace, run_walkers
 from .walker import Parcel, Task, advance
 
 _SORTED = 300  # steps, by which a GPU has put the molecules into an order of its own
+_TOTAL_STEPS, _TOTAL_SECONDS = (40, 20_000), 3.0  # at least and at most; in between, for so long
 _DIMER_STEPS = 100_000
 
 
@@ -87,6 +89,40 @@ def check_forces(hardware: Hardware) -> list[Finding]:
         # Platforms may round the grid of PME differently.
         Finding(f"{carrier}: other forces, relative", _relative(found[2], expected[2]), 5e-3),
     ]
+
+
+def check_total_force(hardware: Hardware, stride: int) -> list[Finding]:
+    """The force that each step applies, against the force field alone plus the bias on the host.
+
+    PME and the bias add to one buffer, perhaps at once. A term that is lost now and then shows
+    only in the whole force, and only in many steps. Without friction, that force is m Δv/Δt.
+    """
+    job, start = toys.water(hardware, free=True)
+    parcel = Parcel.of(replace(job, stride=stride, soft_walls=(0,)))
+    state, engine = _walk(parcel, start, 1), parcel.engine()
+    plain = Engine(replace(job, hardware=Hardware("Reference", "compiled"))).bias
+    assert plain and plain.opes and engine.opes
+    z = plain.read(state.positions, state.box).z
+    for opes in (plain.opes, engine.opes):
+        opes.add(np.array([z + 0.3, 0.5, 0.5, 0.0]))
+    x, before, after, expected = np.empty((4, *state.positions.shape))
+    deadline, errors, sizes = time.monotonic() + _TOTAL_SECONDS, [], []
+    for step in range(state.step, state.step + _TOTAL_STEPS[1]):
+        now = state_of(engine.context, POSITIONS | VELOCITIES | FORCES, groups=engine.own_groups)
+        for kind, into in ((POSITIONS, x), (VELOCITIES, before), (FORCES, expected)):
+            copy_vector(now, kind, into)
+        plain.read(x, state.box)
+        expected[plain.atoms] += stride * (step % stride == 0) * plain.evaluator.forces
+        engine.run(step, 1)
+        copy_vector(state_of(engine.context, VELOCITIES), VELOCITIES, after)
+        applied = engine.masses[:, None] * (after - before) / job.timestep
+        errors.append(np.abs(applied - expected).max())
+        sizes.append(np.abs(plain.evaluator.forces).max())
+        if len(errors) >= max(_TOTAL_STEPS[0], 2 * stride) and time.monotonic() > deadline:
+            break
+    note = f"at worst in {len(errors)} steps, at stride {stride}"
+    worst = float(np.max(errors) / np.mean(sizes))
+    return [Finding(f"{hardware.carrier}: total force, relative", worst, 0.01, note)]
 
 
 def check_resuming(hardware: Hardware) -> list[Finding]:

@@ -25,6 +25,10 @@ _ATOMS_PER_SECOND = 2000
 _LONGEST_PIECE = 30.0
 
 
+def seconds_in_a_piece(atoms: int) -> float:
+    return min(max(1.0, atoms / _ATOMS_PER_SECOND), _LONGEST_PIECE)
+
+
 @dataclass(frozen=True)
 class Pace:
     """In steps: the length of each walker, and how often they save and share their kernels."""
@@ -71,8 +75,7 @@ def run_walkers(
 ) -> Checkpoint:
     """Bring every walker of `checkpoint` to `pace.steps`. `opes` holds the arguments of `Opes`."""
     walkers = checkpoint.walkers
-    atoms = max(len(state.positions) for state in walkers.values())
-    seconds = min(max(1.0, atoms / _ATOMS_PER_SECOND), _LONGEST_PIECE)
+    seconds = seconds_in_a_piece(max(len(state.positions) for state in walkers.values()))
     # Waking the threads of BLAS takes longer than the sums over a frame that they would share.
     with threadpool_limits(1, "blas"), _Saver(stage, checkpoint) as saver:
         while (behind := min(state.step for state in walkers.values())) < pace.steps:

@@ -2,6 +2,7 @@
 
 import tempfile
 import time
+import timeit
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def settle(job: Job, positions: np.ndarray, box: np.ndarray | None) -> WalkerSta
 def seconds_per_step(job: Job, start: WalkerState, topology: str, seconds: float) -> float:
     """With OPES updates, and with the writing of frames if the job keeps any."""
     parcel = Parcel.of(job)
-    state = replace(start, checkpoint=b"", opes=Opes(**job.opes).state() if job.opes else {})
+    state = replace(start, checkpoint=b"", opes=_no_kernels(job))
     state = advance(Task(parcel, state, 2**30, seconds / 3))[0]  # warms the caches up
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
@@ -37,6 +38,26 @@ def seconds_per_step(job: Job, start: WalkerState, topology: str, seconds: float
                 Checkpoint({"A0": end}), {"A0": [frames]}
             )
         return (time.perf_counter() - began) / (end.step - state.step)
+
+
+def seconds_on_host(job: Job, start: WalkerState) -> float:
+    """Of a step: the share of the bias's own arithmetic, with the kernels that it has so far."""
+    engine, seconds = Parcel.of(job).engine(), 0.0
+    for bias in engine.biases:
+        bias.read(start.positions, start.box)
+        seconds += min(timeit.repeat(bias.evaluator.compute, number=20)) / 20 / bias.stride
+    return seconds
+
+
+def seconds_between_pieces(job: Job, start: WalkerState) -> float:
+    """To put a walker into its context and take it out again, with no step between."""
+    parcel, state = Parcel.of(job), replace(start, checkpoint=b"", opes=_no_kernels(job))
+    state = advance(Task(parcel, state, state.step + 1))[0]
+    return min(timeit.repeat(lambda: advance(Task(parcel, state, state.step)), number=1))
+
+
+def _no_kernels(job: Job) -> dict[str, np.ndarray]:
+    return Opes(**job.opes).state() if job.opes else {}
 
 
 @dataclass(frozen=True)

@@ -29,12 +29,16 @@ def _job(system: openmm.System, friction: float, timestep: float, hardware: Hard
     return Job(packed, TEMPERATURE, friction, timestep, hardware)
 
 
-def water(hardware: Hardware) -> tuple[Job, WalkerState]:
-    """A skewed box with PME, and a bias across its molecules, which lie in scattered images."""
+def water(hardware: Hardware, free: bool = False) -> tuple[Job, WalkerState]:
+    """A skewed box with PME, and a bias across its molecules, which lie in scattered images.
+
+    If it is `free`, nothing but the forces changes a velocity.
+    """
     box = np.array([[1.6, 0.0, 0.0], [0.4, 1.6, 0.0], [-0.3, 0.5, 1.6]])
     field, model = app.ForceField("tip3p.xml"), app.Modeller(app.Topology(), [])
     model.addSolvent(field, boxVectors=[openmm.Vec3(*vector) for vector in box])
-    system = field.createSystem(model.topology, nonbondedMethod=app.PME, nonbondedCutoff=0.7)
+    held = {"rigidWater": not free, "removeCMMotion": not free}
+    system = field.createSystem(model.topology, app.PME, nonbondedCutoff=0.7, **held)
     molecules, rng = molecules_of(system), np.random.default_rng(0)
     images = rng.integers(-2, 3, (molecules.max() + 1, 3)) @ box
     oxygens = tuple(range(0, len(molecules), 3))
@@ -47,7 +51,7 @@ def water(hardware: Hardware) -> tuple[Job, WalkerState]:
     shapes = (8, len(descriptors)), (1, 8)
     network = Network([(0.3 * rng.normal(size=shape), np.zeros(shape[0])) for shape in shapes])
     job = replace(
-        _job(system, 5.0, 0.002, hardware),
+        _job(system, 0.0, 0.0005, hardware) if free else _job(system, 5.0, 0.002, hardware),
         walls=(Wall(Descriptors([Distances(((3, 180),))], molecules), 20.0, above=0.1),),
         committor=Committor(descriptors, network),
         kolmogorov=Kolmogorov(KT),

@@ -6,6 +6,7 @@ Short stretches of each alternate and are timed by the processor's clock, so tha
 on a busy computer.
 """
 
+import itertools
 import tempfile
 import time
 from dataclasses import replace
@@ -75,12 +76,19 @@ def measure(problem, job, opes):
 def main():
     arguments = parser(__doc__)
     arguments.add_argument("systems", nargs="*", default=["alanine.yaml"])
-    for name in arguments.parse_args().systems:
-        sizes, seconds = measure(*bias_of(name))
+    arguments.add_argument(
+        "--strides", type=int, nargs="+", default=[None], help="default: its own"
+    )
+    given = arguments.parse_args()
+    for name, stride in itertools.product(given.systems, given.strides):
+        problem, job, opes = bias_of(name)
+        job = replace(job, stride=stride or job.stride)
+        sizes, seconds = measure(problem, job, opes)
         plain, biased = 1e6 * seconds.min(axis=0)
         low, ratio, high = np.percentile(seconds[:, 1] / seconds[:, 0], [25, 50, 75])
         print(
-            f"{Path(name).stem}, network {sizes}: at best {plain:.1f} µs plain and {biased:.1f} µs "
+            f"{Path(name).stem}, network {sizes}, stride {job.stride}: "
+            f"at best {plain:.1f} µs plain and {biased:.1f} µs "
             f"biased; median ratio {ratio:.2f} (quartiles {low:.2f} and {high:.2f})"
         )
 

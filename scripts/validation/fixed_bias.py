@@ -1,7 +1,8 @@
 """Walks at several strides under one fixed bias: that with which a run ended.
 
 What a stride could spoil is compared with stride 1: the kinetic temperature, the mean potential
-energy, which rises if a vibration is pumped, the mean bias, and the reweighted ΔF.
+energy, which rises if a vibration is pumped, the mean bias, and the reweighted free energies of B
+and of the barrier, |z| < 1.
 """
 
 from dataclasses import replace
@@ -45,10 +46,11 @@ def walk(problem, job, opes, steps):
         energies.append(in_md_units(energy))
     frames, skipped = Frames.join(parts), len(energies) // 50
     bias = frames.v_k + frames.v_opes
-    found = delta_f(q_of_z(frames.z), reweight(bias, problem.kt), problem.kt)
+    weights = reweight(bias, problem.kt)
+    found = [delta_f(x, weights, problem.kt) for x in (q_of_z(frames.z), 1.0 * (abs(frames.z) < 1))]
     crossings = np.count_nonzero(np.diff(frames.z[np.abs(frames.z) > 1.5] > 0))
-    means = temperatures[skipped:], energies[skipped:], bias
-    return f"{' | '.join(map(with_error, means))} | {found.value:.2f} ± {found.error:.2f} | {crossings}"
+    cells = [with_error(series) for series in (temperatures[skipped:], energies[skipped:], bias)]
+    return " | ".join([*cells, *(f"{f.value:.2f} ± {f.error:.2f}" for f in found), str(crossings)])
 
 
 def main():
@@ -63,7 +65,9 @@ def main():
         problem = prepare(load_source(arguments.system))
         job = replace(job, system=problem.system, timestep=problem.settings.system.step)
     job = replace(job, opes=job.opes | {"pace": NEVER, "stride": NEVER})
-    print("| stride | T | potential energy | bias | ΔF | crossings |\n" + "|---" * 6 + "|")
+    print(
+        "| stride | T | potential energy | bias | ΔF | barrier | crossings |\n" + "|---" * 7 + "|"
+    )
     for stride in arguments.strides:
         structures = problem.masses, problem.positions, problem.boxes
         soft = soft_walls(job.walls, *structures, stride * job.timestep)

@@ -4,6 +4,7 @@ import hashlib
 import http.server
 import os
 import pty
+import re
 import shutil
 import subprocess
 import sys
@@ -88,6 +89,18 @@ def test_benchmark_names_every_carrier(capsys):
     assert main(["benchmark", "--system", "muller.yaml", "--seconds", "0.1"]) == 0
     starts = [line.split()[0] for line in capsys.readouterr().out.splitlines()]
     assert {"plain", "compiled", "torch", "torchforce", "Fastest"} <= set(starts)
+
+
+def test_benchmark_says_how_long_a_device_waits_and_what_more_walkers_give(capsys):
+    flags = ["--seconds=0.1", "--force=compiled", "--workers=2"]
+    assert main(["benchmark", "--system", "alanine.yaml", *flags]) == 0
+    out = capsys.readouterr().out
+    plain, biased = (
+        [float(word) for word in re.search(rf"^{name} +(.*)", out, re.M)[1].split()]
+        for name in ("plain MD", "compiled")
+    )
+    assert biased[3] == pytest.approx(biased[0] - plain[0], abs=0.11) and biased[4] > 0
+    assert "every 2 steps" in out and re.search(r"2 walkers at once: \d", out)
 
 
 @pytest.fixture

@@ -19,12 +19,13 @@ def quick(monkeypatch):
     """Fewer steps in water, which is slow on Reference, and no engine that a fault has touched."""
     water = toys.water
 
-    def brief(hardware):
-        job, start = water(hardware)
+    def brief(hardware, **options):
+        job, start = water(hardware, **options)
         return replace(job, opes=job.opes | {"pace": 25}, minimize=5), start
 
     monkeypatch.setattr(toys, "water", brief)
     monkeypatch.setattr(proofs, "_SORTED", 25)
+    monkeypatch.setattr(proofs, "_TOTAL_STEPS", (6, 6))
     monkeypatch.setattr(walker, "_engines", {})
 
 
@@ -35,7 +36,7 @@ def failures(findings):
 def test_reference_passes(capsys):
     assert main(["selftest", "--platform", "reference"]) == 0
     lines = capsys.readouterr().out.splitlines()
-    assert sum(line.startswith("ok ") for line in lines) >= 9 and len(lines) < 25
+    assert sum(line.startswith("ok ") for line in lines) >= 11 and len(lines) < 25
     assert openmm.__version__ in lines[0] and lines[-1].startswith("Reference passed")
 
 
@@ -74,6 +75,24 @@ def test_a_carrier_that_misreads_the_box_is_found(monkeypatch):
 
     monkeypatch.setattr(effective, "python_force", without_skew)
     assert "compiled: bias forces, relative" in failures(proofs.check_forces(REFERENCE))
+
+
+@pytest.mark.parametrize("stride", [1, 3])
+def test_a_force_that_is_lost_in_a_single_step_is_found(monkeypatch, stride):
+    assert not failures(proofs.check_total_force(REFERENCE, stride))
+    walker._engines.clear()
+    real, faults = proofs.Engine.run, iter([False] * 3 + [True] + [False] * 9)
+
+    def run(engine, step, steps):
+        if next(faults):
+            engine.integrator.setIntegrationForceGroups(engine.own_groups)
+            engine.integrator.step(steps)
+            engine.integrator.setIntegrationForceGroups(-1)
+        else:
+            real(engine, step, steps)
+
+    monkeypatch.setattr(proofs.Engine, "run", run)
+    assert failures(proofs.check_total_force(REFERENCE, stride))
 
 
 def test_a_checkpoint_that_does_not_load_is_found(monkeypatch):
