@@ -20,7 +20,7 @@ class AxisOffset(Kind):
     """The height h of `point` along the axis from `origin` to `toward`, or its distance r from it.
 
     With a `slope`, the radial form gives r - slope·max(neck - h, 0). Its level surfaces are
-    funnels: cones below h = `neck` and cylinders above.
+    funnels: cones below h = `neck` and cylinders above. If `mirrored`, |h| takes the place of h.
 
     >>> from openmm_committor.descriptors import Descriptors
     >>> both = [AxisOffset(2, 0, 1, "axial"), AxisOffset(2, 0, 1, "radial")]
@@ -35,6 +35,7 @@ class AxisOffset(Kind):
     slope: float = 0.0
     neck: float = 0.0
     type: Literal["axis"] = "axis"
+    mirrored: bool = False
 
     @property
     def unit(self) -> str:
@@ -44,11 +45,12 @@ class AxisOffset(Kind):
         return (self.point, self.origin, self.toward)
 
     def labels(self, name: Namer) -> list[str]:
-        return [f"{self.component}({name(self.point)} from {name(self.origin)})"]
+        label = f"{self.component}({name(self.point)} from {name(self.origin)})"
+        return [f"|{label}|" if self.mirrored and self.component == "axial" else label]
 
     def table(self, index: Index) -> Table:
         edges = index.edges([(self.point, self.origin), (self.toward, self.origin)])
-        return Table(edges, (self.component == "radial", self.slope, self.neck), 2)
+        return Table(edges, (self.component == "radial", self.slope, self.neck, self.mirrored), 2)
 
     def module(self, index: Index) -> torch.nn.Module:
         return _AxisOffset(self.table(index))
@@ -58,15 +60,16 @@ class _AxisOffset(torch.nn.Module):
     def __init__(self, table: Table) -> None:
         super().__init__()
         self.edges = Edges(table.ints)
-        self.radial, self.slope, self.neck = map(float, table.floats)
+        self.radial, self.slope, self.neck, self.mirrored = map(float, table.floats)
 
     def forward(self, points: Tensor, box: Tensor) -> Tensor:
         both = self.edges(points, box)
         d, axis = both[:, :1], both[:, 1:] / length(both[:, 1:]).unsqueeze(-1)
         h = (d * axis).sum(-1)
+        height = h if self.mirrored == 0.0 else h.abs()
         if self.radial == 0.0:
-            return h
-        return length(d - h.unsqueeze(-1) * axis) - self.slope * torch.relu(self.neck - h)
+            return height
+        return length(d - h.unsqueeze(-1) * axis) - self.slope * torch.relu(self.neck - height)
 
 
 @kernel
@@ -78,10 +81,11 @@ def axis_offset(work: Workspace, edges: Array, floats: Array, first: int, n: int
     h = dot(d, axis)
     outward = combine(1.0, d, -h, axis)
     r = math.sqrt(dot(outward, outward) + TINY)
-    by_h, by_r, values[first] = 1.0, 0.0, h
+    side = -1.0 if floats[3] != 0.0 and h < 0.0 else 1.0
+    by_h, by_r, values[first] = side, 0.0, side * h
     if floats[0] != 0.0:
-        by_h, by_r = floats[1] if h < floats[2] else 0.0, 1.0 / r
-        values[first] = r - by_h * (floats[2] - h)
+        slope = floats[1] if side * h < floats[2] else 0.0
+        by_h, by_r, values[first] = side * slope, 1.0 / r, r - slope * (floats[2] - side * h)
     n = put(ends, vectors, n, first, edges[0], edges[1], combine(by_h, axis, by_r, outward))
     return put(
         ends, vectors, n, first, edges[3], edges[4], scale((by_h - by_r * h) / span, outward)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from pydantic.dataclasses import dataclass
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from ..arrays import Array
@@ -76,6 +77,15 @@ def atoms_of(point: Point) -> tuple[int, ...]:
     if isinstance(point, FramePoint):
         return point.frame.atoms
     return point.atoms if isinstance(point, Center) else (point,)
+
+
+def locate(point: Point, x: Array) -> Array:
+    """Where a point is, from the positions of its own atoms in one piece."""
+    if not isinstance(point, FramePoint):
+        return np.average(x, axis=0, weights=point.weights if isinstance(point, Center) else None)
+    template, middle = np.array(point.frame.template), x.mean(axis=0)
+    turn = Rotation.align_vectors(x - middle, template - template.mean(axis=0))[0]
+    return middle + turn.apply(point.position - template.mean(axis=0))
 
 
 class Sites(NamedTuple):

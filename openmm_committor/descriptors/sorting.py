@@ -17,6 +17,8 @@ from .coordination import Coordination
 from .distances import Distances
 from .points import Point
 
+_MOST_NAMED = 6
+
 
 @dataclass(frozen=True)
 class Sorted(Derived):
@@ -57,7 +59,7 @@ class Sorted(Derived):
     def labels(self, name: Namer) -> list[str]:
         if self.group_size:
             own, run = self.source.labels(name), range(self._run)
-            groups = (" or ".join(own[at : at + self._run]) for at in range(0, len(own), self._run))
+            groups = (_either(own[at : at + self._run]) for at in range(0, len(own), self._run))
             return [f"sorted({group})[{k}]" for group in groups for k in run]
         subject = self.subject(name)
         return [f"sorted {subject}[{k}]" for k in range(self.source.size)]
@@ -67,6 +69,11 @@ class Sorted(Derived):
 
     def module(self, index: Index) -> torch.nn.Module:
         return _Sorted(self.source.module(index), self._run)
+
+
+def _either(labels: list[str]) -> str:
+    many = len(labels) > _MOST_NAMED
+    return f"{labels[0]} or {len(labels) - 1} like it" if many else " or ".join(labels)
 
 
 class _Sorted(torch.nn.Module):

@@ -106,8 +106,8 @@ def count(x, site, n, m):
     return sum((f(r) - f(CUTOFF)) / (1 - f(CUTOFF)) for r in distances if r < CUTOFF)
 
 
-def offsets(x):
-    d, turn = distance(x, GUEST, BASE), angle(x, GUEST, BASE, TIP)
+def offsets(x, point=GUEST, origin=BASE, toward=TIP):
+    d, turn = distance(x, point, origin), angle(x, point, origin, toward)
     return d * np.cos(turn), d * np.sin(turn)
 
 
@@ -173,6 +173,18 @@ CASES = {
             for form in (["axial"], ["radial"], ["radial", 0.8, 1.0])
         ],
         lambda x: [*offsets(x), offsets(x)[1] - 0.8 * (1 - offsets(x)[0])],
+    ),
+    "mirrored axis": (
+        [
+            AxisOffset(GUEST, TIP, BASE, mirrored=True),
+            AxisOffset(BASE, GUEST, 4, mirrored=True),
+            AxisOffset(4, BASE, GUEST, "radial", 0.8, 1.0, mirrored=True),
+        ],
+        lambda x: [
+            abs(offsets(x, GUEST, TIP, BASE)[0]),
+            abs(offsets(x, BASE, GUEST, 4)[0]),
+            offsets(x, 4, BASE, GUEST)[1] - 0.8 * (1 - abs(offsets(x, 4, BASE, GUEST)[0])),
+        ],
     ),
     "contacts": (
         [Contacts(PAIRS, NATIVE), Contacts(PAIRS, NATIVE, 1.2, 0.1)],
