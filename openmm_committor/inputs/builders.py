@@ -1,7 +1,7 @@
 """From the `system` and `states` sections to an OpenMM `System` and two starting points."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -58,6 +58,9 @@ from .scripted import ScriptedSource
 
 log = logging.getLogger(__name__)
 
+#: How wide the solute will be, from its two structures and those of them that were repaired.
+Room = Callable[[list[Structure], Sequence[Structure]], float]
+
 
 @dataclass(frozen=True)
 class Built:
@@ -74,7 +77,7 @@ class Built:
     prepared: Sequence[Structure] = ()  # what those files became, if they were repaired
 
 
-def build_system(source: Source) -> Built:
+def build_system(source: Source, room: Room | None = None) -> Built:
     settings = source.settings.system
     if settings.reduced:
         return _build_surface(source)
@@ -82,9 +85,11 @@ def build_system(source: Source) -> Built:
         draft = _ready_made(source.system, "the System", _both(source.structures), settings)
     elif settings.scripted:
         raise SettingError("system.python", "these settings are of a Setup: run its script")
-    else:
-        make = _from_xml if settings.xml else _from_python if settings.python else _from_parameters
+    elif settings.ready_made:
+        make = _from_xml if settings.xml else _from_python
         draft = make(source, _both(_read_structures(source)))
+    else:
+        draft = _from_parameters(source, _both(_read_structures(source)), room)
     built = _finish(draft)
     return _with_chains(built) if source.settings.states.B.unfolded else built
 
@@ -217,7 +222,7 @@ def _ready_made(
     return draft if altered else replace(draft, original=given)
 
 
-def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
+def _from_parameters(source: Source, structures: list[Structure], room: Room | None) -> _Draft:
     given = source.settings.system
     key, parameters = f"system.{given.source}", read_parameters(source, structures[0])
     topology, origin, maker = parameters.topology, parameters.origin, parameters.maker
@@ -244,10 +249,10 @@ def _from_parameters(source: Source, structures: list[Structure]) -> _Draft:
             structures = _out_of_boxes(structures, as_read, pairs_of(topology))
             water = choose_water(maker, settings.solvate)
             settings = settings.model_copy(update={"solvate": water})
-            room, x = 0.0, structures[0].positions
+            width, x = room(structures, prepared) if room else 0.0, structures[0].positions
             if source.settings.states.B.unfolded:
-                room = folded_chains(topology, pairs_of(topology), x).coil_width(x)
-            structures = solvate(structures, maker, water, settings.cutoff or 0.0, room)
+                width = folded_chains(topology, pairs_of(topology), x).coil_width(x)
+            structures = solvate(structures, maker, water, settings.cutoff or 0.0, width)
             topology = structures[0].topology
         if settings.nonbonded in PERIODIC:
             if (box := structures[0].box) is None:

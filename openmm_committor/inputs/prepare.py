@@ -4,29 +4,38 @@ import hashlib
 import logging
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 import mdtraj
 import numpy as np
+from openmm import app
 
 from .. import __version__
+from ..arrays import Array
 from ..bias.effective import masses_of
 from ..descriptors import Coordinates
 from ..errors import SettingError
 from ..settings.atoms import DescriptorSpec
 from ..settings.input_files import reading
 from ..settings.root import Settings, Source, parse_section, validate
+from ..settings.units import in_md_units
 from ..simulation.serialized import holds_code, serialize_system
 from ..simulation.stride import choose_stride
 from ..storage.topology import topology_to_json
+from .binding.funnels import room_for
+from .binding.slips import check_described, check_walls
+from .binding.study import Study, check_study, plan_study, with_study, with_unbound
 from .builders import Built, build_system, with_relaxed_volume
 from .building.probing import code_energies
+from .checks.drifting import warn_of_drifting
 from .defaults import fill_defaults, surface_timescale, with_value
 from .pretrained import import_network
 from .problem import Problem
+from .readers.structures import Structure, pairs_of
 from .scripted import ScriptedSource
 from .variables.automatic import choose_descriptors
 from .variables.regions import check_regions
@@ -41,18 +50,22 @@ _FILE_KEYS |= {"parameters", "gromacs", "amber", "charmm", "xml", "python"}
 
 
 def prepare(source: Source) -> Problem:
-    built = build_system(source)
-    settings = _with_system(source, built)
-    topology, masses = _mdtraj_topology(built), masses_of(built.system)
-    selector = Selector(topology, masses, built.bonds, built.positions, built.boxes, source.files)
-    selector.prepared = {each.path.resolve(): each for each in reversed(built.prepared)}
-    selector.define_points(settings.frames, settings.points)
+    binding = source.settings.ligand or source.settings.funnel
+    built = as_built = build_system(source, partial(_room_to_leave, source) if binding else None)
+    settings, masses = _with_system(source, built), masses_of(built.system)
+    selector = _selector(source, built.topology, masses, built.bonds, built.positions, built.boxes)
+    topology, study = selector.topology, None
+    _define_points(selector, settings, built.prepared)
+    if binding:
+        study = plan_study(settings, selector, built.positions, built.boxes)
+        built = _with_states(built, study, settings, selector)
+        settings = with_study(settings, study, selector, built.positions, built.boxes)
     objects, named = [], {}
     if isinstance(source, ScriptedSource):
         objects, named = source.descriptors, source.variables
     if settings.descriptors is None and not objects:
         settings = with_value(
-            settings, "descriptors", _default_descriptors(selector, built, settings)
+            settings, "descriptors", _default_descriptors(selector, built, settings, study)
         )
     written = list(settings.descriptors or ())
     in_order = [kind or written.pop(0) for kind in objects if kind or written]
@@ -67,14 +80,15 @@ def prepare(source: Source) -> Problem:
         }
     for label, spec in (named | settings.variables).items():
         variables[label] = selector.variable(spec, f"variables.{label}")
-    if settings.funnel:
-        variables |= selector.funnel_variables(settings.funnel)
+    if study:
+        variables |= selector.funnel_variables(study.funnel)
+        check_described(descriptors, np.flatnonzero(study.axis.bound.moving))
     stored = set(selector.atoms(settings.sampling.store_atoms, "sampling.store_atoms"))
     stored.update(*(each.atoms.tolist() for each in (descriptors, *variables.values())))
 
     a, b = descriptors(built.positions, built.boxes)
     check_values(descriptors, variables, built.positions, built.boxes)
-    ensemble = settings.states.B.ensemble
+    ensemble = settings.states.B.unfolded
     if not ensemble and np.allclose(a, b, rtol=0, atol=1e-6 if settings.system.reduced else 2e-3):
         listed = source.settings.descriptors or objects
         raise SettingError(
@@ -123,11 +137,20 @@ def prepare(source: Source) -> Problem:
     problem.opes_arguments(None)  # these three only to meet any fault now
     problem.walls("A")
     problem.walls("B")
-    check_regions(problem.regions(), variables, built.positions, built.boxes, bool(ensemble))
-    relaxed = with_relaxed_volume(built, settings.platform)  # last, since it is the longest work
-    if relaxed is built or relaxed.boxes is None:
+    check_regions(problem.regions(), variables, built.positions, built.boxes, ensemble)
+    walls = problem.walls()[: len(settings.walls)]
+    if study:
+        box = None if built.boxes is None else built.boxes[study.side]
+        check_walls(study.funnel, study.axis, walls, box, problem.kt)
+    else:
+        own = built.system if settings.system.ready_made else None
+        warn_of_drifting(own, problem.skeleton, descriptors, walls, built.positions, built.boxes)
+    relaxed = with_relaxed_volume(as_built, settings.platform)  # last, as it is the longest work
+    if relaxed is as_built or relaxed.boxes is None:
         return problem
     selector.box_width = relaxed.boxes[0].diagonal().min()
+    if study:
+        relaxed = _with_states(relaxed, study, settings, selector)
     selector.descriptors(descriptors.kinds, "descriptors")  # whose cutoffs must still fit
     for label, variable in variables.items():
         selector.kind(variable.kinds[0], f"variables.{label}")
@@ -151,18 +174,59 @@ def _with_system(source: Source, built: Built) -> Settings:
     return validate(data | {"system": data["system"] | chosen})
 
 
-def _mdtraj_topology(built: Built) -> mdtraj.Topology:
-    topology = mdtraj.Topology.from_openmm(built.topology)
-    for residue, original in zip(topology.residues, built.topology.residues(), strict=True):
+def _selector(
+    source: Source,
+    given: app.Topology,
+    masses: Array,
+    bonds: Array,
+    positions: Array,
+    boxes: Array | None,
+) -> Selector:
+    topology = mdtraj.Topology.from_openmm(given)
+    for residue, original in zip(topology.residues, given.residues(), strict=True):
         residue.resSeq = (
             int(original.id) if str(original.id).lstrip("-").isdecimal() else residue.index + 1
         )
-    return topology
+    return Selector(topology, masses, bonds, positions, boxes, source.files)
 
 
-def _default_descriptors(selector: Selector, built: Built, settings: Settings) -> Any:
+def _define_points(selector: Selector, settings: Settings, prepared: Sequence[Structure]) -> None:
+    selector.prepared = {each.path.resolve(): each for each in reversed(prepared)}
+    selector.define_points(settings.frames, settings.points)
+
+
+def _room_to_leave(
+    source: Source, structures: list[Structure], prepared: Sequence[Structure]
+) -> float:
+    """The width that the funnel needs, judged before any water is added."""
+    settings, topology = source.settings, structures[0].topology
+    assert settings.system.solvate and topology
+    masses = np.array([in_md_units(a.element.mass) if a.element else 0 for a in topology.atoms()])
+    positions = np.array([structure.positions for structure in structures])
+    selector = _selector(source, topology, masses, pairs_of(topology), positions, None)
+    _define_points(selector, settings, prepared)
+    study = plan_study(settings, selector, positions, None)
+    return room_for(study.funnel, study.axis, settings.system.kt, settings.system.solvate.padding)
+
+
+def _with_states(built: Built, study: Study, settings: Settings, selector: Selector) -> Built:
+    """With its funnel checked, and with state B made if it is `unbound`."""
+    check_study(study, selector, built.positions, built.boxes, settings.system.kt)
+    if not settings.states.B.unbound:
+        return built
+    if settings.system.minimize is False and len(selector.topology.select("water")):
+        cause = "water is pushed aside for the unbound ligand, and must then be relaxed"
+        raise SettingError("system.minimize", cause)
+    return replace(built, positions=with_unbound(study, built.positions, built.boxes))
+
+
+def _default_descriptors(
+    selector: Selector, built: Built, settings: Settings, study: Study | None
+) -> Any:
     specs: list[dict[str, Any]] = [{"type": "coordinates"}]
-    if not settings.system.reduced:
+    if study and (study.has_receptor or settings.ligand):
+        specs = study.descriptors(selector.box_width)
+    elif not settings.system.reduced:
         specs = choose_descriptors(selector, built)
     if not specs:
         raise SettingError("descriptors", "there is no solute to derive these from: list them")

@@ -16,6 +16,7 @@ from ..bias.effective import Variable
 from ..descriptors import Center, Descriptors, FramePoint
 from ..errors import CommittorError, SettingError
 from ..model import Committor, Network, pack_descriptors, unpack_descriptors
+from ..settings.funnel import Funnel
 from ..settings.input_files import Finder
 from ..settings.root import Settings
 from ..settings.units import GAS_CONSTANT
@@ -78,6 +79,10 @@ class Problem:
     def time_unit(self) -> str:
         return "time" if self.settings.system.reduced else "ps"
 
+    @property
+    def funnel(self) -> Funnel | None:
+        return Funnel.of(self.settings.funnel) if self.settings.funnel else None
+
     @cached_property
     def topology(self) -> mdtraj.Topology:
         return topology_from_json(self.topology_json)
@@ -114,8 +119,8 @@ class Problem:
         """The walls of the system, with the restraints of `state` if one is named."""
         settings = self.settings
         walls = make_walls(settings.walls, self.variables, settings.scales, "walls")
-        if settings.funnel:
-            walls += funnel_walls(settings.funnel, self.variables)
+        if self.funnel:
+            walls += funnel_walls(self.funnel, self.variables)
         if state:
             restraints = getattr(settings.states, state).restraints
             walls += make_walls(

@@ -51,7 +51,7 @@ class Setup:
     """A `System` and two structures, which `run` takes in place of a YAML file.
 
     `a` and `b` are positions in the order of `topology`, or `State`s, with a box and any parameters.
-    They and `temperature` are Quantities, or numbers in nm and K. `b` may be the word "unfolded".
+    They and `temperature` are Quantities, or numbers in nm and K. `b` may be "unfolded" or "unbound".
     Further keywords are the sections of the YAML file, and may hold Quantities. `descriptors` and
     `variables` may hold descriptor objects. A run works on a copy of the System.
     """

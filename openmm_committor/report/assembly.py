@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.binding import binding_free_energy, cylinder_area
 from ..descriptors import Descriptors
 from ..display import verdict_lines
 from ..errors import CommittorError
@@ -16,6 +15,7 @@ from ..kinetics.analysis import ShootingAnalysis, ShotCounts
 from ..kinetics.shooter import Shooter
 from ..results.ranking import rank_descriptors
 from ..results.reader import Run
+from ..reweighting.binding import Binding
 from ..storage.files import write_json
 from . import figures
 from .basins import add_strains
@@ -120,16 +120,8 @@ def _update_summary(shooting: ShootingAnalysis, locked: bool) -> None:
 
 def standard_binding(run: Run) -> dict[str, Any]:
     """ΔG at 1 M of a run in a funnel. `hard_wall_value` takes πR² as the cylinder's area."""
-    funnel, ensemble, unit = run.problem.settings.funnel, run.ensemble, run.problem.energy_unit
-    if funnel is None:
-        raise CommittorError("a binding free energy needs a `funnel`")
-    area, h = cylinder_area(funnel.radius, funnel.stiffness, ensemble.kt), run.values("funnel_h")
-    ranges = funnel.bound, funnel.unbound
-    value = binding_free_energy(h, ensemble.weights, *ranges, area, ensemble.kt).value
-    error = (
-        ensemble.kt * ensemble.log_ratio(*((h > low) & (h < high) for low, high in ranges)).error
-    )
-    if not (ensemble.crossed and np.isfinite(value + error)):
+    binding, unit = Binding(run.ensemble, run.problem), run.problem.energy_unit
+    if not (found := binding.free_energy):
         return {"value": None, "error": None, "hard_wall_value": None, "unit": unit}
-    hard = value + ensemble.kt * np.log(area / (np.pi * funnel.radius**2))
-    return {"value": value, "error": error, "hard_wall_value": hard, "unit": unit}
+    hard = found.value + run.problem.kt * np.log(binding.area / (np.pi * binding.funnel.radius**2))
+    return {"value": found.value, "error": found.error, "hard_wall_value": hard, "unit": unit}

@@ -1,4 +1,4 @@
-"""The sections that name atoms: descriptors, variables, points, walls and the funnel."""
+"""The sections that name atoms: descriptors, variables, points and walls."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -14,7 +14,6 @@ from .fields import (
     OneOrMany,
     Positive,
     Section,
-    Stiffness,
     Whole,
     fault,
     suggest,
@@ -72,10 +71,13 @@ class CoordinationSpec(Section):
     m: Annotated[Count, Field(le=100)] = 12
     offset: Number = 0.0
     sorted: bool = False
+    group_size: Count | None = None
     moments: Annotated[tuple[Annotated[Count, Field(le=12)], ...], OneOrMany, Some] | None = None
 
     @model_validator(mode="after")
     def _one_summary(self) -> Self:
+        if self.group_size and not self.sorted:
+            raise fault("group_size", "this has an effect only on counts that are `sorted`")
         if self.sorted and self.moments:
             raise fault("moments", "give `sorted` or `moments`; for both, write two entries")
         return self
@@ -95,6 +97,13 @@ class AxisSpec(Section):
     origin: Ref
     toward: Ref
     component: Literal["axial", "radial"] = "axial"
+    mirrored: bool = False
+
+    @model_validator(mode="after")
+    def _has_sign(self) -> Self:
+        if self.mirrored and self.component == "radial":
+            raise fault("mirrored", "this has an effect only on the `axial` component")
+        return self
 
 
 class ContactsSpec(Section):
@@ -206,26 +215,4 @@ class WallSpec(Section):
     def _has_limit(self) -> Self:
         if self.above is None and self.below is None:
             raise ValueError("a wall needs `above`, `below` or both")
-        return self
-
-
-class FunnelSpec(Section):
-    ligand: Ref
-    origin: Ref
-    toward: Ref
-    radius: Annotated[Length, Positive]
-    neck: Length
-    slope: Annotated[Number, NotNegative] = 1.0
-    stiffness: Annotated[Stiffness, Positive] = 2000.0
-    top: Length
-    top_stiffness: Annotated[Stiffness, Positive] = 4000.0
-    bound: tuple[Length, Length]
-    unbound: tuple[Length, Length]
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if not self.bound[0] < self.bound[1] <= self.unbound[0]:
-            raise fault("bound", "this must be a rising interval below `unbound`")
-        if not self.neck <= self.unbound[0] < self.unbound[1] <= self.top:
-            raise fault("unbound", "this must be a rising interval between `neck` and `top`")
         return self

@@ -8,7 +8,7 @@ from .atoms import WallSpec
 from .fields import AnyQuantity, Count, FileName, Length, OneOrMany, Section, fault, suggest
 
 #: Words that stand in place of a structure for state B, which is then made from that of A.
-ENSEMBLES = ("unfolded",)
+ENSEMBLES = ("unfolded", "unbound")
 
 
 class Interval(Section):
@@ -51,6 +51,10 @@ class State(Section):
     @property
     def unfolded(self) -> bool:
         return self.ensemble == "unfolded"
+
+    @property
+    def unbound(self) -> bool:
+        return self.ensemble == "unbound"
 
 
 class States(Section):

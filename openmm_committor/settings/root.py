@@ -16,7 +16,7 @@ from .atoms import (
     DESCRIPTOR_TYPES,
     DescriptorSpec,
     FrameSpec,
-    FunnelSpec,
+    Group,
     PointSpec,
     WallSpec,
 )
@@ -25,6 +25,7 @@ from .bundled import bundled_folder, bundled_systems
 from .document import Document, read_document
 from .ends import States
 from .fields import Section, Whole, fault, suggest
+from .funnel import NEEDED, FunnelSpec
 from .hardware import PlatformSettings
 from .input_files import Finder
 from .method import ConvergenceSettings, SamplingSettings, TrainingSettings
@@ -45,6 +46,7 @@ class Settings(Section):
     title: str | None = None
     seed: Annotated[Whole, Field(ge=0)] = 1
     system: SystemSettings
+    ligand: Group | None = None
     states: States
     frames: dict[str, FrameSpec] = {}
     points: dict[str, PointSpec] = {}
@@ -112,6 +114,21 @@ class Settings(Section):
                 raise fault(key, f"this is less than `{other}`")
         if self.training.optimizer == "none" and not self.training.initial_model:
             raise fault("training.optimizer", "without training, give an `initial_model`")
+        return self
+
+    @model_validator(mode="after")
+    def _binding(self) -> Self:
+        state = self.states.B
+        if self.ligand and (self.system.reduced or state.unfolded):
+            cause = (
+                "a model surface has none" if self.system.reduced else "with one, B is `unbound`"
+            )
+            raise fault("ligand", cause)
+        if state.unbound and not self.ligand:
+            raise fault("ligand", "this key is missing: `B: unbound` needs it, as in `resname LIG`")
+        for key in NEEDED if self.funnel and not self.ligand else ():
+            if getattr(self.funnel, key) is None:
+                raise fault(f"funnel.{key}", "this key is missing. With a `ligand`, it is derived")
         return self
 
     @property

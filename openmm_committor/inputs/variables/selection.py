@@ -37,6 +37,7 @@ from ...descriptors.points import Point, atoms_of
 from ...errors import SettingError
 from ...settings import atoms as written
 from ...settings.fields import suggest
+from ...settings.funnel import Funnel
 from ...settings.input_files import Finder, InputFile, check_file
 from ...simulation.molecules import close_pairs, make_whole
 from ..building.gathering import joined, molecules_in_box, out_of_box
@@ -204,14 +205,16 @@ class Selector:
                 counts = self._coordination(spec, key)
                 if spec.moments:
                     return _checked(Moments, f"{key}.moments", counts, spec.moments)
-                return Sorted(counts) if spec.sorted else counts
+                if not spec.sorted:
+                    return counts
+                return _checked(Sorted, f"{key}.group_size", counts, spec.group_size or 0)
             case written.SteinhardtSpec():
                 self._check_cutoff(spec.cutoff, key)
                 atoms = self.atoms(spec.atoms, f"{key}.atoms")
                 return _checked(Steinhardt, key, atoms, spec.inner, spec.cutoff, spec.degree)
             case written.AxisSpec():
                 point, origin, toward = self._rows([(spec.point, spec.origin, spec.toward)], key)[0]
-                return AxisOffset(point, origin, toward, spec.component)
+                return AxisOffset(point, origin, toward, spec.component, mirrored=spec.mirrored)
             case written.ContactsSpec():
                 return self._contacts(spec, key)
             case written.RmsdSpec():
@@ -342,16 +345,23 @@ class Selector:
             raise SettingError(key, f"a variable must have one value, but this has {kind.size}")
         return self.bind(kind)
 
-    def funnel_variables(self, funnel: written.FunnelSpec) -> dict[str, Descriptors]:
-        axis = self._rows([(funnel.ligand, funnel.origin, funnel.toward)], "funnel")[0]
-        point, origin, toward = axis
-        return {
-            "funnel_h": self.bind(AxisOffset(point, origin, toward, "axial")),
-            "funnel_r": self.bind(AxisOffset(point, origin, toward, "radial")),
-            "funnel_x": self.bind(
-                AxisOffset(point, origin, toward, "radial", funnel.slope, funnel.neck)
-            ),
-        }
+    def funnel_variables(self, funnel: Funnel) -> dict[str, Descriptors]:
+        point, origin, toward = self._rows(
+            [(funnel.ligand, funnel.origin, funnel.toward)], "funnel"
+        )[0]
+        h, both = AxisOffset(point, origin, toward), funnel.mouths == 2
+        r = replace(h, component="radial")
+        kinds = {"funnel_h": h, "funnel_r": r}
+        kinds["funnel_x"] = replace(r, slope=funnel.slope, neck=funnel.neck, mirrored=both)
+        kinds |= {"funnel_d": replace(h, mirrored=True)} if both else {}
+        return {name: self.bind(kind) for name, kind in kinds.items()}
+
+    def joined(self, point: Point, positions: Array, box: Array | None) -> Array:
+        """The positions of a point's atoms, in the images that descriptors take them in."""
+        atoms = list(atoms_of(point))
+        if box is None or self.molecules is None:
+            return positions[atoms]
+        return joined(positions, box, self.molecules, atoms)
 
 
 def _close_pairs(x: Array, box: Array | None, cutoff: float, key: str) -> list[list[int]]:

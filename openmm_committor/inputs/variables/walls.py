@@ -1,5 +1,6 @@
 """From the walls, restraints and funnel of a YAML file to `Wall` objects."""
 
+import math
 from collections.abc import Sequence
 
 from ...bias import Wall
@@ -8,6 +9,7 @@ from ...errors import SettingError
 from ...settings import atoms as written
 from ...settings import units
 from ...settings.fields import suggest
+from ...settings.funnel import Funnel
 
 
 def find_variable(variables: dict[str, Descriptors], name: str, key: str) -> Descriptors:
@@ -55,8 +57,9 @@ def make_walls(
     return walls
 
 
-def funnel_walls(funnel: written.FunnelSpec, variables: dict[str, Descriptors]) -> list[Wall]:
+def funnel_walls(funnel: Funnel, variables: dict[str, Descriptors]) -> list[Wall]:
+    floor = -math.inf if funnel.floor is None else funnel.floor
     return [
         Wall(variables["funnel_x"], funnel.stiffness, above=funnel.radius),
-        Wall(variables["funnel_h"], funnel.top_stiffness, above=funnel.top),
+        Wall(variables[funnel.outward], funnel.top_stiffness, above=funnel.top, below=floor),
     ]
