@@ -1,0 +1,104 @@
+"""Hosts of carbon beads that are fixed in space, with a small guest."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import openmm
+from openmm import app
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+
+from openmm_committor import Setup
+
+SIGMA, EPSILON, KT = 0.34, 0.5, 2.494339
+ROD = 0.15  # nm, the bond of a guest of two atoms
+
+
+def ring(radius, height, count=14):
+    angles = 2 * np.pi * np.arange(count) / count
+    return np.column_stack([radius * np.cos(angles), radius * np.sin(angles), [height] * count])
+
+
+@dataclass(frozen=True)
+class Complex:
+    """Neighbours in the host are bonded. `guest` has the position of each atom of `symbols`."""
+
+    host: np.ndarray
+    guest: np.ndarray
+    symbols: str = "C"
+    box: float | None = None
+
+    @property
+    def positions(self):
+        return np.vstack([self.host, self.guest])
+
+    def moved(self, turn, shift):
+        return replace(
+            self, host=turn.apply(self.host) + shift, guest=turn.apply(self.guest) + shift
+        )
+
+    def topology(self):
+        topology, atoms = app.Topology(), []
+        for name, symbols in (("HST", "C" * len(self.host)), ("GST", self.symbols)):
+            residue = topology.addResidue(name, topology.addChain())
+            for number, symbol in enumerate(symbols, 1):
+                element = app.element.get_by_symbol(symbol)
+                atoms.append(topology.addAtom(f"{symbol}{number}", element, residue))
+        bonds = sorted(KDTree(self.host).query_pairs(0.21))
+        for i, j in bonds + [(-2, -1)] * (len(self.guest) == 2):
+            topology.addBond(atoms[i], atoms[j])
+        return topology
+
+    def system(self):
+        system, springs, count = openmm.System(), openmm.HarmonicBondForce(), len(self.host)
+        pairs = openmm.CustomNonbondedForce(f"4*{EPSILON}*(s^2 - s); s = ({SIGMA}/r)^6")
+        for mass in [0] * count + [20] * len(self.guest):
+            system.addParticle(mass)
+            pairs.addParticle([])
+        pairs.addInteractionGroup(range(count), range(count, len(self.positions)))
+        for a, b in self.topology().bonds():
+            length = np.linalg.norm(self.positions[a.index] - self.positions[b.index])
+            springs.addBond(a.index, b.index, length, 2e4)
+        if self.box:
+            system.setDefaultPeriodicBoxVectors(*self.box * np.eye(3))
+            pairs.setNonbondedMethod(pairs.CutoffPeriodic)
+            pairs.setCutoffDistance(0.7)
+        system.addForce(pairs), system.addForce(springs)
+        return system
+
+    def exact_free_energy(self, bound):
+        """ΔG° of a guest of one atom that counts as bound at these heights, by quadrature."""
+        step = 0.01
+        across, along = np.arange(-0.3, 0.3, step), np.arange(bound[0] + step / 2, bound[1], step)
+        grid = np.stack(np.meshgrid(across, across, along), -1).reshape(-1, 3)
+        s = (SIGMA / np.maximum(cdist(grid, self.host), 0.1)) ** 6
+        weights = np.exp(-4 * EPSILON * (s**2 - s).sum(axis=1) / KT)
+        return -KT * np.log(weights.sum() * step**3 / 1.66054)
+
+    def setup(self, b="unbound", **sections):
+        sections = {"ligand": "resname GST"} | sections
+        return Setup(self.system(), self.topology(), self.positions, b, temperature=300, **sections)
+
+
+def tube():
+    """With two mouths that are alike."""
+    return Complex(np.vstack([ring(0.4, z) for z in (-0.08, 0.08)]), np.zeros((1, 3)))
+
+
+def cone():
+    """With a wide mouth above, and a narrow one below."""
+    rings = ring(0.36, -0.16), ring(0.4, 0), ring(0.44, 0.16)
+    return Complex(np.vstack([*rings, ring(0.44, 0.32)[::2]]), np.zeros((1, 3)))
+
+
+def cup():
+    """Open above."""
+    floor = ring(0.32, -0.26), ring(0.17, -0.36, 7), [[0, 0, -0.4]]
+    return Complex(np.vstack([ring(0.4, 0.08), ring(0.4, -0.1), *floor]), np.zeros((1, 3)))
+
+
+def block(keep):
+    """The beads of a jittered lattice about the guest for which `keep(x, y, z)` holds."""
+    grid = 0.17 * (np.indices((11, 11, 11)).reshape(3, -1).T - 5)
+    grid += np.random.default_rng(0).uniform(-0.01, 0.01, grid.shape)
+    return Complex(grid[keep(*grid.T) & (np.linalg.norm(grid, axis=1) > 0.33)], np.zeros((1, 3)))

@@ -1,0 +1,69 @@
+"""ΔG° from made-up frames of known weight."""
+
+from dataclasses import dataclass
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hosts import KT, cone, tube
+
+from openmm_committor.analysis.binding import cylinder_area
+from openmm_committor.analysis.free_energy import Estimate
+from openmm_committor.inputs.prepare import prepare
+from openmm_committor.reweighting.binding import Binding
+
+DEPTH, WIDTH = 8.0, 0.2  # kT and nm, of a square well
+AREA = cylinder_area(0.2, 2000, KT)
+EXACT = -KT * np.log(AREA * WIDTH * np.exp(DEPTH) / 1.66054)
+
+
+@dataclass
+class Independent:
+    """An ensemble of frames that are not correlated."""
+
+    positions: np.ndarray
+    weights: np.ndarray
+    kt = KT
+    crossed = True
+
+    @property
+    def walkers(self):
+        return np.zeros(len(self.weights), int)
+
+    def each(self, function, atoms):
+        return function(SimpleNamespace(positions=self.positions[:, atoms], boxes=None))
+
+    def log_ratio(self, above, below):
+        parts = [self.weights * each for each in (above, below)]
+        if not all(part.any() for part in parts):
+            return Estimate(np.nan, np.nan)
+        a, b = (part / part.sum() for part in parts)
+        return Estimate(np.log(parts[0].sum() / parts[1].sum()), np.linalg.norm(a - b))
+
+
+@cache
+def problem_of(host):
+    return prepare(host().setup().source())
+
+
+def binding(host, low=-1.0, tilt=lambda h: 0 * h, radius=0.0):
+    """The guest is spread evenly along the axis, from `low` times the top upward."""
+    problem, rng = problem_of(host), np.random.default_rng(0)
+    h = problem.funnel.top * rng.uniform(low, 1, 8000)
+    origin, out = (np.array(problem.points[n].position) for n in ("site_origin", "site_exit"))
+    positions = np.repeat(problem.positions[:1], len(h), axis=0)
+    positions[:, -1] = origin + np.outer(h, out - origin)
+    positions[abs(h) < WIDTH / 2, -1, 0] += radius
+    weights = np.exp(DEPTH * (abs(h) < WIDTH / 2) - tilt(h))
+    return Binding(Independent(positions, weights / weights.sum()), problem)
+
+
+@pytest.mark.parametrize(
+    "host, low",
+    [(tube, -1), (cone, -1), (cone, -0.3), (tube, 0)],
+    ids=["like mouths", "unlike mouths", "one mouth never taken", "one half of a symmetric host"],
+)
+def test_each_mouth_counts_once(host, low):
+    value, error = binding(host, low).free_energy
+    assert value == pytest.approx(EXACT, abs=3 * error) and error < 0.2
