@@ -60,7 +60,8 @@ def binding_descriptors(
             levels[min(levels, key=lambda h: abs(h - at))] for at in (axis.pose[0], funnel.neck)
         ]
     # Only atoms that have no like can say how the ligand is turned about the axis.
-    anchors += [gate for gate in gates if len(gate) == 1][:_ANCHORS]
+    away = cdist([bound.centre], bound.positions)[0]
+    anchors += sorted((g for g in gates if len(g) == 1), key=lambda g: away[g[0]])[:_ANCHORS]
     groups = [[[a, b] for a in own for b in other] for own in markers for other in anchors]
     groups += [[[atom, _beside(axis, points, atom)] for atom in gate] for gate in gates]
     specs += _entries({"type": "distances"}, "pairs", groups)
