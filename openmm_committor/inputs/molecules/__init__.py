@@ -1,0 +1,1 @@
+"""Small molecules that the force field lacks, from SDF or mol2 files. This needs RDKit."""
