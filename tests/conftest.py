@@ -26,6 +26,7 @@ MISSING = {
     "torchforce": torchforce_problem,
     "opencl": lambda: None if "OpenCL" in available_platforms() else "there is no OpenCL platform",
     "xtb": lambda: None if find_spec("tblite") and find_spec("openmmml") else "[xtb] is missing",
+    "ambertools": lambda: None if shutil.which("antechamber") else "AmberTools is not on the PATH",
     "browser": lambda: None if shutil.which("chromium") else "chromium is not on the PATH",
     "plumed": lambda: None if shutil.which("plumed") else "PLUMED 2.10 is not on the PATH",
 }

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 
 import numpy as np
 import openmm
@@ -75,6 +76,7 @@ class Built:
     chains: Chains | None = None  # if B is their unfolded ensemble
     own: int = 0  # how many atoms came from the user's files
     prepared: Sequence[Structure] = ()  # what those files became, if they were repaired
+    templates: str = ""  # the force field that was made for `system.molecules`
 
 
 def build_system(source: Source, room: Room | None = None) -> Built:
@@ -136,6 +138,7 @@ class _Draft:
     settings: SystemSettings
     own: int  # how many atoms came from the user's files
     prepared: Sequence[Structure] = ()
+    templates: str = ""
     original: openmm.System | None = None  # the user's own, if `system` is a copy with its energy
 
 
@@ -227,10 +230,13 @@ def _from_parameters(source: Source, structures: list[Structure], room: Room | N
     key, parameters = f"system.{given.source}", read_parameters(source, structures[0])
     topology, origin, maker = parameters.topology, parameters.origin, parameters.maker
     prepared: list[Structure] = []
+    distinct, templates = 1 if source.settings.states.B.ensemble else 2, ""
+    if given.molecules:
+        structures, templates = _with_molecules(source, structures, maker)
+        prepared, topology = structures[:distinct], structures[0].topology
     with reading(origin, key):
         if given.forcefield and needs_repair(structures, source.settings, maker):
-            distinct = structures[: 1 if source.settings.states.B.ensemble else 2]
-            prepared, given = repaired(distinct, source.settings.states, maker, given)
+            prepared, given = repaired(structures[:distinct], source.settings.states, maker, given)
             structures, topology = _both(prepared), prepared[0].topology
     own, as_read = topology.getNumAtoms(), structures
     structures = with_boxes(
@@ -273,7 +279,19 @@ def _from_parameters(source: Source, structures: list[Structure], room: Room | N
         structures = _matched(structures, topology, origin, springs, given)
     if settings.nonbonded not in PERIODIC or replaces_box(settings, as_read):
         structures = _out_of_boxes(structures, as_read, bonds_of(system, topology))
-    return _Draft(system, topology, origin, structures, springs, settings, own, prepared=prepared)
+    return _Draft(system, topology, origin, structures, springs, settings, own, prepared, templates)
+
+
+def _with_molecules(
+    source: Source, structures: list[Structure], forcefield: app.ForceField
+) -> tuple[list[Structure], str]:
+    if not find_spec("rdkit"):
+        cause = "this needs RDKit: `pip install 'openmm-committor[molecules]'`"
+        raise SettingError("system.molecules", cause)
+    from .molecules.adding import add_molecules
+
+    with reading("the molecules", "system.molecules"):
+        return add_molecules(source, structures, forcefield)
 
 
 def _out_of_boxes(
@@ -377,6 +395,7 @@ def _finish(draft: _Draft) -> Built:
         reach,
         own=draft.own,
         prepared=prepared,
+        templates=draft.templates,
     )
 
 

@@ -133,6 +133,7 @@ def prepare(source: Source) -> Problem:
         trusted=code,
         reach=built.reach,
         prepared=[structure.as_pdb() for structure in built.prepared],
+        templates=built.templates,
     )
     problem.opes_arguments(None)  # these three only to meet any fault now
     problem.walls("A")

@@ -55,6 +55,7 @@ class Problem:
     trusted: bool = False  # whether that code may run. It is never stored
     reach: Array | None = None  # how near each atom bonds, if `bonds` do not keep molecules whole
     prepared: list[str] = field(default_factory=list)  # PDB text of A and B, if they were repaired
+    templates: str = ""  # the force field that was made for `system.molecules`
 
     @property
     def runnable(self) -> bool:
@@ -224,6 +225,7 @@ class Problem:
         }
         arrays |= self.initial_network.arrays() if self.initial_network else {}
         arrays |= {f"prepared_{n}": as_array(text.encode()) for n, text in enumerate(self.prepared)}
+        arrays |= {"templates": as_array(self.templates.encode())} if self.templates else {}
         definitions = {}
         for name, descriptors in {"": self.descriptors, **self.variables}.items():
             definitions[name], scripts = pack_descriptors(descriptors, f"{name}.")
@@ -262,4 +264,5 @@ class Problem:
                 for key in sorted(arrays)
                 if key.startswith("prepared_")
             ],
+            templates=arrays["templates"].tobytes().decode() if "templates" in arrays else "",
         )

@@ -37,7 +37,7 @@ _BUILT = _MOLECULE | {"constraints", "hydrogen_mass", "nonbonded"}
 _BUILT |= {"cutoff", "switch_distance", "ewald_tolerance", "dispersion_correction"}
 _APPLIES = {
     "potential": _DYNAMICS | {"mass"},
-    "forcefield": _BUILT | {"solvate", "ph", "repair"},
+    "forcefield": _BUILT | {"molecules", "solvate", "ph", "repair"},
     "gromacs": _BUILT | {"include_dir"},
     "amber": _BUILT | {"implicit_solvent"},
     "charmm": _BUILT | {"implicit_solvent", "parameters"},
@@ -106,9 +106,25 @@ class Repair(Section):
     remove: Annotated[tuple[Annotated[str, AfterValidator(str.upper)], ...], OneOrMany] = ()
 
 
+class MoleculeFile(Section):
+    """An SDF or mol2 file, which may also be written as its name alone."""
+
+    structure: FileName
+    charges: Annotated[Literal["am1bcc", "given"], Lower] = "am1bcc"
+
+
+def _as_molecules(given: Any) -> Any:
+    listed = given if isinstance(given, list | tuple) else [given]
+    return [{"structure": each} if isinstance(each, str) else each for each in listed]
+
+
+Molecules = Annotated[tuple[MoleculeFile, ...], BeforeValidator(_as_molecules), Field(min_length=1)]
+
+
 class SystemSettings(Section):
     potential: Annotated[str, AfterValidator(_potential)] | None = None
     forcefield: Files | None = None
+    molecules: Molecules | None = None
     gromacs: FileName | None = None
     amber: FileName | None = None
     charmm: FileName | None = None

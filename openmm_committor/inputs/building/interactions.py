@@ -91,7 +91,10 @@ def create_system(
         system = parameters.maker.createSystem(*first, **options)
     except ValueError as error:
         if settings.forcefield and "No template found" in str(error):
-            hint = "To have missing atoms built and buffer removed, set `repair: {}` under `system`"
+            hint = (
+                "To have missing atoms built and buffer removed, set `repair: {}` under `system`. "
+                "For a ligand, list its SDF or mol2 file under `molecules`"
+            )
             raise ValueError(
                 f"{str(error).split('For more information')[0][:300].strip()} {hint}"
             ) from error

@@ -69,7 +69,8 @@ def kept_others(
         raise SettingError(
             (a if counts[0].keys() & refused else b).structure.key,
             f"{'; '.join(refused.values())}. A ligand or a metal stays only if both states have it, with its "
-            "hydrogens and a template under `forcefield`. To go without, set system.repair.remove to "
+            "hydrogens and a template under `forcefield`, or a file under `molecules`. To go without, "
+            "set system.repair.remove to "
             f"[{', '.join([*options.remove, *refused])}]",
         )
     for entry, count in zip([a] if a is b else [a, b], counts, strict=False):
