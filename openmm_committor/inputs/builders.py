@@ -17,7 +17,7 @@ from ..settings.input_files import read_filled, reading
 from ..settings.root import Source
 from ..settings.system import SystemSettings
 from ..settings.units import in_md_units
-from ..simulation.bonds import Links, links_of
+from ..simulation.bonds import Links, declare_bonds, links_of
 from ..simulation.molecules import bonds_of, make_whole, whole_by_contact, winding
 from ..simulation.platforms import Hardware, choose_hardware
 from ..simulation.serialized import copy_of, deserialize_system
@@ -213,7 +213,8 @@ def _ready_made(
     elif settings.box:
         raise SettingError("system.box", f"this would have no effect: {name} is not periodic")
     springs, as_read = Springs.of(system), structures
-    periodic = system.usesPeriodicBoundaryConditions()
+    if periodic := system.usesPeriodicBoundaryConditions():
+        declare_bonds(system)
     structures = with_boxes(structures, settings, listed if periodic else None)
     structures = _matched(structures, first.topology, str(first.path), springs, settings)
     # A State has a box whether or not its System is periodic.

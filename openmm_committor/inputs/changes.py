@@ -1,22 +1,26 @@
 """Whether what Python has built is what a run began with, when no file's hash can tell."""
 
+import re
 import zlib
 
 import numpy as np
 
 from ..descriptors import Descriptors
+from ..simulation.bonds import DECLARED
 from ..simulation.serialized import without_code
 from .problem import Problem
 
 _SAME_PLACE = 1e-6  # nm
 # In kT, and relative. They allow for single precision, and for an iterative solver.
 _SAME_ENERGY, _ROUNDING = 0.01, 1e-6
+# It has no energy, and a run of format 2 lacks it.
+_DECLARED_BONDS = re.compile(rf'\s*<Force [^>]*name="{DECLARED}".*?</Force>', re.S)
 
 
 def changes(stored: Problem, fresh: Problem) -> list[str]:
     """The names of the parts that differ."""
     before, after = (without_code(zlib.decompress(p.system).decode()) for p in (stored, fresh))
-    if before != after:
+    if _DECLARED_BONDS.sub("", before) != _DECLARED_BONDS.sub("", after):
         return ["the System"]
     if stored.topology_json != fresh.topology_json:
         return ["the topology"]

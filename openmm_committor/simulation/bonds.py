@@ -5,7 +5,7 @@ custom force is judged by its energy at each distance.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,10 @@ from ..settings.units import in_md_units
 _DISTANCES = np.geomspace(0.02, 5.0, 80)  # nm
 _DEEP = 50.0  # kJ/mol, which heat does not overcome
 _FLAT = 0.1  # nm. No bond has one energy over such a range.
+_DISTANCE = r"\bdistance\(p(\d+),p(\d+)\)"
+_COMPOUND = openmm.CustomCompoundBondForce, openmm.CustomCentroidBondForce
+_HOLDERS = openmm.HarmonicBondForce, openmm.CustomBondForce, *_COMPOUND
+DECLARED = "BondsOfCompoundTerms"  # the name of the force that `declare_bonds` adds
 
 
 class Links(NamedTuple):
@@ -27,56 +31,101 @@ class Links(NamedTuple):
 
 
 def links_of(system: openmm.System) -> Links:
-    """The constraints, and the terms on two atoms that keep them at one distance."""
+    """The constraints, and the terms that keep two atoms at one distance."""
     constraints = map(system.getConstraintParameters, range(system.getNumConstraints()))
     rows = [(i, j, number(rest), False, False) for i, j, rest in constraints]
-    for force in _pair_forces(system.getForces()):
-        terms = [force.getBondParameters(i) for i in range(force.getNumBonds())]
-        periodic = force.usesPeriodicBoundaryConditions()
-        if isinstance(force, openmm.HarmonicBondForce):
-            rows += [
-                (i, j, number(rest), False, periodic) for i, j, rest, k in terms if number(k) > 0
-            ]
-            continue
-        terms = [term if len(term) == 3 else (*term[0], term[1]) for term in terms]
-        kinds = list(dict.fromkeys(tuple(values) for *_, values in terms))
-        wells = dict(zip(kinds, map(_well, _energies(force, kinds)), strict=True))
-        rows += [
-            (i, j, *well, periodic) for i, j, values in terms if (well := wells[tuple(values)])
-        ]
+    for force in all_forces(system):
+        if isinstance(force, _HOLDERS):
+            periodic = force.usesPeriodicBoundaryConditions()
+            rows += [(*link, periodic) for link in _held_by(force)]
     table = np.array(rows, float).reshape(-1, 5)
     return Links(table[:, :2].astype(np.int64), table[:, 2], table[:, 3] > 0, table[:, 4] > 0)
+
+
+def declare_bonds(system: openmm.System) -> None:
+    """Give the links of compound bonds a bond of no energy, or OpenMM would wrap them apart."""
+    compound = (force for force in all_forces(system) if isinstance(force, _COMPOUND))
+    declared = openmm.HarmonicBondForce()
+    declared.setName(DECLARED)
+    for i, j, rest, _ in [link for force in compound for link in _held_by(force)]:
+        declared.addBond(i, j, rest, 0.0)
+    if declared.getNumBonds():
+        system.addForce(declared)
 
 
 def number(value: object) -> float:
     return getattr(value, "_value", None) or in_md_units(value)  # the first is far quicker
 
 
-def _pair_forces(forces: list[Any]) -> Iterator[Any]:
-    for force in forces:
-        if isinstance(force, openmm.CustomCVForce):
-            inner = map(force.getCollectiveVariable, range(force.getNumCollectiveVariables()))
-            # One that measures a distance for a bias has no well, and so gives no link.
-            yield from _pair_forces([_as_its_own_class(each) for each in inner])
-        elif isinstance(force, openmm.HarmonicBondForce | openmm.CustomBondForce) or (
-            isinstance(force, openmm.CustomCompoundBondForce)
-            and force.getNumParticlesPerBond() == 2
-        ):
-            yield force
+def all_forces(system: openmm.System) -> Iterator[Any]:
+    """To read, not to change: with those within a `CustomCVForce` or an `ATMForce`."""
+    waiting = list(system.getForces())
+    while waiting:
+        yield (force := waiting.pop(0))
+        waiting += [
+            openmm.XmlSerializer.clone(inner) if type(inner) is openmm.Force else inner
+            for inner in forces_within(force)
+        ]
 
 
-def _as_its_own_class(force: Any) -> Any:
-    return openmm.XmlSerializer.clone(force) if type(force) is openmm.Force else force
+def forces_within(force: Any) -> list[Any]:
+    if isinstance(force, openmm.CustomCVForce):
+        return list(map(force.getCollectiveVariable, range(force.getNumCollectiveVariables())))
+    if isinstance(force, openmm.ATMForce):
+        return list(map(force.getForce, range(force.getNumForces())))
+    return []
 
 
-def _energies(force: Any, kinds: list[tuple[float, ...]]) -> Array:
-    """(kinds, distances), read as the forces of one System, in which the distance is a parameter."""
-    shape = len(kinds), len(_DISTANCES)
-    if not kinds:
-        return np.zeros(shape)
-    distance = r"\br\b" if isinstance(force, openmm.CustomBondForce) else r"distance\([^()]*\)"
-    energy, _, definitions = re.sub(distance, "probed_r", force.getEnergyFunction()).partition(";")
-    probe = openmm.CustomCompoundBondForce(2, f"-distance(p1, p2)*({energy});{definitions}")
+def _held_by(force: Any) -> Iterator[tuple[int, int, float, bool]]:
+    """Two atoms, their distance and whether they can part. One that a bias measures has no well."""
+    if isinstance(force, openmm.HarmonicBondForce):
+        springs = map(force.getBondParameters, range(force.getNumBonds()))
+        yield from ((i, j, number(rest), False) for i, j, rest, k in springs if number(k) > 0)
+        return
+    expression = _expression(force)
+    if not (ends := sorted(set(re.findall(_DISTANCE, expression)))):
+        return
+    terms = _terms(force)
+    kinds = list(dict.fromkeys(values for _, values in terms))
+    for a, b in ends if terms else ():
+        probed = expression.replace(f"distance(p{a},p{b})", "probed_r")
+        energies = _energies(force, probed, len(terms[0][0]), kinds)
+        wells = dict(zip(kinds, map(_well, energies), strict=True))
+        for atoms, values in terms:
+            if well := wells[values]:
+                yield atoms[int(a) - 1], atoms[int(b) - 1], *well
+
+
+def _expression(force: Any) -> str:
+    """The energy as that of a compound bond, with one way of writing each distance."""
+    text = re.sub(r"\s", "", force.getEnergyFunction())
+    if isinstance(force, openmm.CustomBondForce):
+        return re.sub(r"\br\b", "distance(p1,p2)", text)
+    if isinstance(force, openmm.CustomCentroidBondForce):
+        text = re.sub(r"\bg(\d+)(?=[,)])", r"p\1", text)
+    text = re.sub(r"pointdistance\(x(\d+),y\1,z\1,x(\d+),y\2,z\2\)", r"distance(p\1,p\2)", text)
+    return re.sub(_DISTANCE, lambda m: "distance(p{},p{})".format(*sorted(m.groups())), text)
+
+
+def _terms(force: Any) -> list[tuple[Sequence[int], tuple[float, ...]]]:
+    """The atoms and the parameters of each. A term on centres of several atoms is a restraint."""
+    terms = [force.getBondParameters(i) for i in range(force.getNumBonds())]
+    if isinstance(force, openmm.CustomBondForce):
+        return [((i, j), tuple(values)) for i, j, values in terms]
+    if isinstance(force, openmm.CustomCentroidBondForce):
+        groups = [force.getGroupParameters(i)[0] for i in range(force.getNumGroups())]
+        single = (term for term in terms if all(len(groups[g]) == 1 for g in term[0]))
+        terms = [([groups[g][0] for g in own], values) for own, values in single]
+    return [(atoms, tuple(values)) for atoms, values in terms]
+
+
+def _energies(force: Any, expression: str, size: int, kinds: list[tuple[float, ...]]) -> Array:
+    """(kinds, distances), read as the forces of one System, in which the distance is a parameter.
+
+    For all else in the expression, the `size` atoms of a term lie on a helix.
+    """
+    energy, _, definitions = expression.partition(";")
+    probe = openmm.CustomCompoundBondForce(size + 1, f"-x{size + 1}*({energy});{definitions}")
     for i in range(force.getNumPerBondParameters()):
         probe.addPerBondParameter(force.getPerBondParameterName(i))
     probe.addPerBondParameter("probed_r")
@@ -88,18 +137,18 @@ def _energies(force: Any, kinds: list[tuple[float, ...]]) -> Array:
         table = openmm.XmlSerializer.clone(force.getTabulatedFunction(i))
         probe.addTabulatedFunction(force.getTabulatedFunctionName(i), table)
     system = openmm.System()
-    origin = system.addParticle(1)
+    atoms = [system.addParticle(1) for _ in range(size)]
     for values in kinds:
         for r in _DISTANCES.tolist():
-            probe.addBond([origin, system.addParticle(1)], [*values, r])
+            probe.addBond([*atoms, system.addParticle(1)], [*values, r])
     system.addForce(probe)
     platform = openmm.Platform.getPlatformByName("Reference")
     context = openmm.Context(system, openmm.VerletIntegrator(0.001), platform)
     positions = np.zeros((system.getNumParticles(), 3))
-    positions[1:, 0] = 1.0
+    positions[:size] = [(0.2 * np.cos(1.7 * k), 0.2 * np.sin(1.7 * k), 0.15 * k) for k in atoms]
     context.setPositions(positions)
     forces = context.getState(forces=True).getForces(asNumpy=True)
-    return forces.value_in_unit_system(openmm.unit.md_unit_system)[1:, 0].reshape(shape)
+    return forces.value_in_unit_system(openmm.unit.md_unit_system)[size:, 0].reshape(len(kinds), -1)
 
 
 def _well(energies: Array) -> tuple[float, bool] | None:

@@ -19,6 +19,7 @@ from ..bias.effective import masses_of
 from ..descriptors import Descriptors
 from ..descriptors.points import inverse_masses
 from ..training.metric import gradient_norms, mobility_of
+from .bonds import all_forces
 
 log = logging.getLogger(__name__)
 
@@ -80,7 +81,7 @@ def highest_frequency(
     springs, roots = openmm.System(), np.sqrt(inverse_masses(masses_of(system)))[:, None]
     for _ in roots:
         springs.addParticle(1.0)
-    for force in system.getForces():
+    for force in all_forces(system):
         if isinstance(force, _STIFF_FORCES):
             springs.addForce(copy.deepcopy(force))
     reference = openmm.Platform.getPlatformByName("Reference")

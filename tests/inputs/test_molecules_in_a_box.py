@@ -1,5 +1,9 @@
 """What a molecule is, and where it goes when its box is taken away."""
 
+import copy
+import zlib
+from dataclasses import replace
+
 import numpy as np
 import openmm
 import pytest
@@ -7,9 +11,49 @@ from helpers import alanine
 from inputs.peptides import write_pdb
 from inputs.toys import Atom, Toy, build, energy, prepared
 from openmm import app
+from simulation.models import REFERENCE, walk
 
-from openmm_committor import CommittorError, Setup, molecules_of
+from openmm_committor import CommittorError, Setup, Wall, molecules_of
+from openmm_committor.inputs.changes import changes
 from openmm_committor.inputs.prepare import prepare
+from openmm_committor.simulation.serialized import serialize_system
+from openmm_committor.storage.checkpoint import WalkerState
+
+HOLDERS = ["bond", "compound", "points", "with an angle", "centroid", "variable", "atm"]
+
+
+def within_atm(forces, atoms):
+    outer = openmm.ATMForce("u0")
+    for force in forces:
+        outer.addForce(force)
+    for _ in range(atoms):
+        outer.addParticle()
+    return outer
+
+
+def holding(holder, expression, pairs, atoms):
+    """A force with this energy of r for each pair. The last atom is only the end of an angle."""
+    force, terms = openmm.CustomBondForce(expression), pairs
+    if holder in ("compound", "points"):
+        r = "distance(p2, p1)" if holder == "compound" else "pointdistance(x1,y1,z1, x2,y2,z2)"
+        force = openmm.CustomCompoundBondForce(2, f"{expression}; r={r}")
+        terms = [[pair] for pair in pairs]
+    elif holder == "with an angle":
+        bend = "cos(angle(p1,p2,p3))*exp(-distance(p1,p2))"
+        force = openmm.CustomCompoundBondForce(3, f"{bend}+{expression}; r=distance(p2,p3)")
+        terms = [[(atoms - 1, *pair)] for pair in pairs]
+    elif holder == "centroid":
+        force = openmm.CustomCentroidBondForce(2, f"{expression}; r=distance(g1,g2)")
+        terms = [[[force.addGroup([atom]) for atom in pair]] for pair in pairs]
+    force.addPerBondParameter("k")
+    force.addGlobalParameter("off", 0)
+    for term in terms:
+        force.addBond(*term, [1000])
+    force.setUsesPeriodicBoundaryConditions(True)
+    if holder == "variable":
+        force, inner = openmm.CustomCVForce("inner"), force
+        force.addCollectiveVariable("inner", inner)
+    return within_atm([force], atoms) if holder == "atm" else force
 
 
 def beads(count, force, side, names=None):
@@ -46,19 +90,37 @@ def problem_of(system, topology, a, b, *descriptors, **sections):
         ("-138.9/r", False),
     ],
 )
-@pytest.mark.parametrize("holder", ["bond", "compound", "variable"])
+@pytest.mark.parametrize("holder", HOLDERS)
 def test_a_custom_term_is_a_bond_if_it_holds_its_atoms(expression, bonded, holder):
-    if holder == "compound":
-        force = openmm.CustomCompoundBondForce(2, f"{expression}; r=distance(p1,p2)")
-    else:
-        force = openmm.CustomBondForce(expression)
-    force.addPerBondParameter("k")
-    force.addGlobalParameter("off", 0)
-    force.addBond(*([[0, 1]] if holder == "compound" else [0, 1]), [1000])
-    if holder == "variable":
-        force, inner = openmm.CustomCVForce("inner"), force
-        force.addCollectiveVariable("inner", inner)
-    assert len(set(molecules_of(beads(3, force, 3)[0]))) == 3 - bonded
+    labels = molecules_of(beads(3, holding(holder, expression, [(0, 1)], 3), 3)[0])
+    assert (labels[0] == labels[1]) == bonded and labels[2] not in labels[:2]
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_a_chain_is_stored_and_measured_whole_whichever_force_holds_it(holder):
+    force = holding(holder, "k*(r-0.47)^2", [(i, i + 1) for i in range(5)], 7)
+    straight = 0.47 * np.arange(7)[:, None] * [1, 0, 0] + 2
+    bent = 0.47 * np.array([[min(i, 5 - i), i > 2, 0] for i in range(7)])
+    ends = {"type": "distances", "pairs": [[0, 5]]}
+    system, topology = beads(7, force, 3)
+    problem = problem_of(system, topology, straight % 3, bent, ends)
+    wall = Wall(problem.descriptors, 1.0, above=0.1)
+    job = replace(problem.plain_job(REFERENCE), interval=1, walls=(wall,))
+    frames = walk(job, WalkerState(1, problem.positions[0], problem.boxes[0]), [3])[1]
+    np.testing.assert_allclose(problem.descriptors(frames.positions, frames.boxes), 2.35, atol=0.02)
+    as_released = zlib.compress(serialize_system(system).encode())
+    assert changes(replace(problem, system=as_released), problem) == []
+
+
+def test_a_force_field_within_an_atm_force_has_its_bonds_and_its_defaults():
+    system, topology, x = alanine()
+    plain = problem_of(system, topology, x, x * [1.02, 1, 1])
+    inner = [copy.deepcopy(f) for f in system.getForces() if "Remover" not in f.getName()]
+    while system.getNumForces():
+        system.removeForce(0)
+    system.addForce(within_atm(inner, len(x)))
+    wrapped = problem_of(system, topology, *plain.positions)
+    assert len(set(molecules_of(system))) == 1 and wrapped.settings == plain.settings
 
 
 @pytest.mark.parametrize("listed", [False, True])

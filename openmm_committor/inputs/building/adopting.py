@@ -9,6 +9,7 @@ import numpy as np
 import openmm
 
 from ...errors import SettingError
+from ...simulation.bonds import forces_within
 from ..readers.structures import Structure
 from .barostats import barostats_of
 from .interactions import forces_with
@@ -64,11 +65,7 @@ def set_parameters(system: openmm.System, parameters: dict[str, float], key: str
 def _every_force(forces: list[Any]) -> Iterator[Any]:
     for force in forces:
         yield force
-        if isinstance(force, openmm.CustomCVForce):
-            count = force.getNumCollectiveVariables()
-            yield from _every_force(list(map(force.getCollectiveVariable, range(count))))
-        elif isinstance(force, openmm.ATMForce):
-            yield from _every_force(list(map(force.getForce, range(force.getNumForces()))))
+        yield from _every_force(forces_within(force))
 
 
 def _set_pressure(barostat: Any, parameters: dict[str, float]) -> None:

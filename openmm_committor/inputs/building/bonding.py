@@ -7,7 +7,7 @@ import openmm
 from openmm import app
 
 from ...arrays import Array
-from ...simulation.bonds import number
+from ...simulation.bonds import all_forces, number
 from ..readers.structures import pairs_of
 
 # Covalent radii in nm. Metals are left out, as force fields differ on whether they are bonded.
@@ -54,7 +54,7 @@ class Springs:
         rows = [
             [*system.getConstraintParameters(i), np.inf] for i in range(system.getNumConstraints())
         ]
-        for force in system.getForces():
+        for force in all_forces(system):
             if isinstance(force, openmm.HarmonicBondForce):
                 rows += [force.getBondParameters(i) for i in range(force.getNumBonds())]
         table = np.array([[*row[:2], *map(number, row[2:])] for row in rows]).reshape(-1, 4)
