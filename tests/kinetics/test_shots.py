@@ -7,8 +7,10 @@ from contextlib import closing
 
 import mdtraj
 import numpy as np
+import openmm
 import pytest
-from helpers import assert_same_run
+from helpers import assert_same_run, make_context
+from inputs.test_molecules_in_a_box import beads
 
 import openmm_committor as oc
 from openmm_committor.cli import main
@@ -45,6 +47,56 @@ def test_saved_paths_are_continuous_and_lead_from_a_to_b(alanine_run):
         assert np.abs((np.diff(phi) + 180) % 360 - 180).max() < 45
         times.append(path.time[-1])
     assert 0.6 < np.mean(times) / alanine_run.summary["transition_time"]["value"] < 1.6
+
+
+def tethered_dimers(count):
+    """Bonds with two lengths, each with one end restrained to a place outside the box."""
+    bonds = openmm.CustomBondForce("12*((r-0.5)^2/0.01-1)^2")
+    hold = openmm.CustomExternalForce("400*((x+1)^2+(y+1)^2+(z+1)^2)")
+    for first in range(0, 2 * count, 2):
+        bonds.addBond(first, first + 1)
+        hold.addParticle(first)
+    system, topology = beads(2 * count, bonds, 3)
+    system.addForce(hold)
+    return system, topology
+
+
+def test_the_rate_under_a_cartesian_restraint_is_that_of_brute_force(tmp_path, no_report):
+    a, b = (np.array([[-1, -1, -1], [-1, -1, r - 1]]) for r in (0.4, 0.6))
+    many, jumps, stays, short = tethered_dimers(100)[0], 0, 0, np.ones(100, bool)
+    many.removeForce(0)
+    context = make_context(many, np.tile(a, (100, 1)))
+    for _ in range(2000):
+        context.getIntegrator().step(25)
+        x = context.getState(positions=True).getPositions(asNumpy=True)._value
+        r = np.linalg.norm(x[::2] - x[1::2], axis=1)
+        jumps, stays = jumps + (short & (r > 0.58)).sum(), stays + 0.05 * short.sum()
+        short = (r < 0.42) | short & (r <= 0.58)
+    length = {"type": "distances", "pairs": [[0, 1]]}
+    setup = oc.Setup(
+        *tethered_dimers(1),
+        a,
+        b,
+        temperature=300,
+        system={"friction": "5 /ps", "timestep": "5 fs"},
+        states={
+            "A": {"region": {"r": {"max": "0.42 nm"}}},
+            "B": {"region": {"r": {"min": "0.58 nm"}}},
+        },
+        descriptors=[length],
+        variables={"r": length},
+        sampling={
+            "unbiased_time": "25 ps",
+            "time": "150 ps",
+            "max_time": "150 ps",
+            "frame_interval": "50 fs",
+        },
+        training={"hidden": [8], "steps": 20},
+        convergence={"max_iterations": 2},
+    )
+    found = oc.rates(oc.run(setup, tmp_path / "run", quiet=True), pairs=200)["a_to_b"]
+    error = np.hypot(found["error"], jumps**0.5 / stays)
+    assert abs(found["value"] - jumps / stays) < 3 * error < 0.6 * jumps / stays
 
 
 @pytest.mark.parametrize("offset", [0.0, 0.15])
