@@ -70,8 +70,16 @@ class Index:
         rows = []
         for head, tail in pairs:
             own, other = self.molecule(head), self.molecule(tail)
-            rows.append((self[head], self[tail], always or own != other or own in endless))
+            left_out = sum(2 << axis for axis in {*self.filled(head), *self.filled(tail)})
+            wrap = always or own != other or own in endless or left_out > 0
+            rows.append((self[head], self[tail], wrap + left_out))
         return np.array(rows, np.int32)
+
+    def filled(self, point: Point) -> tuple[int, ...]:
+        """The axes along which a centre has no place, since its group fills the box."""
+        if self._molecules is None or not isinstance(point, Center):
+            return ()
+        return self._molecules.filled_by(point.atoms)
 
     @property
     def by_first(self) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..arrays import Array
 from ..jit import kernel
 from .base import Index, Kind, Namer, Table, Workspace, put
-from .geometry import TINY, Edges, difference, dot, length, minimum_image, scale
+from .geometry import TINY, Edges, difference, dot, length, scale, wrapped
 from .points import Point
 
 
@@ -67,7 +67,7 @@ def distances(work: Workspace, edges: Array, floats: Array, first: int, n: int) 
         head, tail = edges[3 * e], edges[3 * e + 1]
         d = difference(points, head, tail)
         if edges[3 * e + 2]:
-            d = minimum_image(d, box)
+            d = wrapped(d, box, edges[3 * e + 2])
         r = math.sqrt(dot(d, d) + TINY)
         values[first + e] = r
         n = put(ends, vectors, n, first + e, head, tail, scale(1.0 / r, d))

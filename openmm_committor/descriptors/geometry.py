@@ -1,7 +1,8 @@
 """Vectors between points, in periodic boxes or not.
 
 A box holds its three vectors as rows, in OpenMM's reduced form (lower triangular). An edge is a
-row `(head, tail, wrap)`: the vector `head - tail`, by minimum image if `wrap` is set.
+row `(head, tail, wrap)`: the vector `head - tail`, by minimum image if `wrap` is set. The bits 2, 4
+and 8 of `wrap` leave out its x, y and z, for an edge that ends on a plane or a line.
 """
 
 import itertools
@@ -99,11 +100,19 @@ def squared_distances(site: Vector, columns: Array, count: int, box: Array, peri
 
 
 @kernel
+def wrapped(d: Vector, box: Array, wrap: int) -> Vector:
+    if wrap == 1:
+        return minimum_image(d, box)
+    x, y, z = near_image(d, row(box, 0), row(box, 1), row(box, 2))
+    return 0.0 if wrap & 2 else x, 0.0 if wrap & 4 else y, 0.0 if wrap & 8 else z
+
+
+@kernel
 def edge(points: Array, box: Array, edges: Array, e: int) -> Vector:
     """The vector of edge `e` of a flat table of edges."""
     d = difference(points, edges[3 * e], edges[3 * e + 1])
     if edges[3 * e + 2]:
-        return minimum_image(d, box)
+        return wrapped(d, box, edges[3 * e + 2])
     return d
 
 
@@ -144,7 +153,9 @@ class Edges(torch.nn.Module):
     head: Tensor
     tail: Tensor
     wrap: Tensor
+    kept: Tensor
     any_wrap: torch.jit.Final[bool]
+    any_left_out: torch.jit.Final[bool]
 
     def __init__(self, edges: Array) -> None:
         super().__init__()
@@ -153,11 +164,17 @@ class Edges(torch.nn.Module):
         self.register_buffer("tail", table[:, 1].clone())
         self.register_buffer("wrap", table[:, 2:].bool())
         self.any_wrap, self.shift = bool(self.wrap.any()), Wrap()
+        self.register_buffer("kept", table[:, 2:] & torch.tensor([2, 4, 8]) == 0)
+        self.any_left_out = not bool(self.kept.all())
 
     def forward(self, points: Tensor, box: Tensor) -> Tensor:
         d = points.index_select(1, self.head) - points.index_select(1, self.tail)
         if self.any_wrap:
-            d = d + self.shift(constant(d), box) * self.wrap
+            shift = self.shift(constant(d), box) * self.wrap
+            if self.any_left_out:
+                near = near_images(constant(d), box) - constant(d)
+                return (d + torch.where(self.kept.all(1, True), shift, near)) * self.kept
+            d = d + shift
         return d
 
 

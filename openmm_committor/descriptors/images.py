@@ -4,6 +4,9 @@ Every centre, frame, template, RMSD and radius of gyration asks here. Molecules 
 moved by box vectors so that their middles lie closest together: each is nearest to the mean of all.
 That is the Fréchet mean on a torus, which Lloyd's iteration finds from a few of the molecules. The
 first molecule stays where it is.
+
+Along a box vector that a group fills, no image is better than another. So the centre of a bilayer is
+its midplane, and that of an endless fibril is its axis.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -22,6 +25,9 @@ _STARTS, _ROUNDS = 6, 3
 # Molecules on a lattice are exactly half a box apart, and equally compact from every start. These
 # settle such ties, in nm and nm², so that rounding does not.
 _NUDGE, _HANDICAP = 1e-3, 1e-4
+# A group fills the box if the widest gap between its middles is under this share of the box, and
+# is either too narrow for solvent, in nm, or hardly wider than the next, as on a lattice.
+_WIDEST_SHARE, _NARROW, _HARDLY_WIDER = 0.35, 1.0, 1.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +42,10 @@ class Molecules(Mapping[int, int]):
     guides: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
     endless: frozenset[int] = frozenset()  # those that are bonded to their own images
     by_first: bool = False  # as up to format 2: each is nearest to the group's first molecule
+    # The box vectors that a group fills, by its molecules. `needed` finds them in the `structures`,
+    # each of which is the positions of all the atoms and a box.
+    filled: Mapping[frozenset[int], tuple[int, ...]] = field(default_factory=dict)
+    structures: Sequence[tuple[Array, Array]] = ()
 
     def __getitem__(self, atom: int) -> int:
         return self.labels[atom]
@@ -57,11 +67,21 @@ class Molecules(Mapping[int, int]):
         """For each molecule of a group, the atoms whose mean is its middle."""
         return [self.guides.get(label, own) for label, own in self.parts(atoms).items()]
 
+    def filled_by(self, atoms: Iterable[int]) -> tuple[int, ...]:
+        """The numbers of the box vectors that a group fills, in any of the structures."""
+        if not self.structures:
+            return self.filled.get(frozenset(self.parts(atoms)), ()) if self.filled else ()
+        guides, found = self.guides_of(atoms), np.zeros(3, bool)
+        for x, box in self.structures if len(guides) > 2 else ():
+            found |= _fills(np.array([x[list(own)].mean(axis=0) for own in guides]), box)
+        return tuple(np.flatnonzero(found).tolist())
+
     def stored(self) -> dict[str, Any]:
         return {
             "guides": [[label, *atoms] for label, atoms in self.guides.items()],
             "endless": sorted(self.endless),
             "by_first": self.by_first,
+            "filled": [[sorted(group), axes] for group, axes in self.filled.items()],
         }
 
     @classmethod
@@ -69,7 +89,8 @@ class Molecules(Mapping[int, int]):
         if stored is None:
             return cls(labels, by_first=True)
         guides = {label: tuple(atoms) for label, *atoms in stored["guides"]}
-        return cls(labels, guides, frozenset(stored["endless"]), stored["by_first"])
+        filled = {frozenset(group): tuple(axes) for group, axes in stored["filled"]}
+        return cls(labels, guides, frozenset(stored["endless"]), stored["by_first"], filled)
 
     @classmethod
     def needed(
@@ -77,11 +98,13 @@ class Molecules(Mapping[int, int]):
     ) -> "Molecules":
         """As much of `given` as these atoms need, and these groups of them."""
         full = given if isinstance(given, Molecules) else cls(given)
-        joined = [parts for parts in map(full.parts, groups) if len(parts) > 1]
-        guides = {m: full.guides[m] for parts in joined for m in parts if m in full.guides}
+        joined = {group: full.parts(group) for group in map(tuple, groups)}
+        joined = {group: parts for group, parts in joined.items() if len(parts) > 1}
+        guides = {m: full.guides[m] for parts in joined.values() for m in parts if m in full.guides}
+        filled = {frozenset(joined[g]): axes for g in joined if (axes := full.filled_by(g))}
         labels = {a: int(full[a]) for a in sorted({*atoms}.union(*guides.values()))}
         endless = full.endless.intersection(labels.values())
-        return cls(labels, guides, endless, full.by_first and bool(joined))
+        return cls(labels, guides, endless, full.by_first and bool(joined), filled)
 
     def __or__(self, other: "Molecules") -> "Molecules":
         return replace(
@@ -90,7 +113,15 @@ class Molecules(Mapping[int, int]):
             guides={**other.guides, **self.guides},
             endless=self.endless | other.endless,
             by_first=self.by_first or other.by_first,
+            filled={**other.filled, **self.filled},
         )
+
+
+def _fills(middles: Array, box: Array) -> Array:
+    along = np.sort(middles @ np.linalg.inv(box) % 1, axis=0)
+    second, widest = np.sort(np.diff(along, axis=0, append=along[:1] + 1), axis=0)[-2:]
+    narrow = widest * np.linalg.norm(box, axis=1) < _NARROW
+    return (widest < _WIDEST_SHARE) & (narrow | (widest < _HARDLY_WIDER * second))
 
 
 def image_table(guides: Sequence[Sequence[int]], by_first: bool = False) -> Array:

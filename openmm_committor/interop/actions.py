@@ -212,7 +212,24 @@ class Script:
 
     @_actions.register
     def _distances(self, kind: Distances) -> Iterable[str]:
-        return (f"DISTANCE {self._atoms(pair, kind.minimum_image)}" for pair in kind.pairs)
+        for pair in kind.pairs:
+            if any(map(self._set.index.filled, pair)):
+                yield custom("abs(x)", x=self._height(pair))
+            else:
+                yield f"DISTANCE {self._atoms(pair, kind.minimum_image)}"
+
+    def _height(self, pair: Sequence[Point]) -> str:
+        """Of the second point over the first, of which one is a plane. A fit may have turned the box."""
+        filled = sorted({axis for point in pair for axis in self._set.index.filled(point)})
+        if len(filled) != 2:
+            raise Inexpressible("it is measured from a group that fills the box along one line")
+        (u, v), [w] = ("abc"[k] for k in filled), set("abc") - {"abc"[k] for k in filled}
+        scaled, cell = self.add(f"DISTANCE {self._atoms(pair)} SCALED_COMPONENTS"), self.add("CELL")
+        normal = [f"({u}{j}*{v}{k}-{u}{k}*{v}{j})" for j, k in ("yz", "zx", "xy")]
+        volume = "+".join(f"{w}{i}*{n}" for i, n in zip("xyz", normal, strict=True))
+        sides = {side + i: f"{cell}.{side}{i}" for side in "abc" for i in "xyz"}
+        height = f"s*abs({volume})/sqrt({'^2+'.join(normal)}^2)"
+        return self.add(custom(height, s=f"{scaled}.{w}", **sides))
 
     @_actions.register
     def _angles(self, kind: Angles) -> Iterable[str]:
@@ -232,6 +249,9 @@ class Script:
 
     @_actions.register
     def _axis(self, kind: AxisOffset) -> Iterable[str]:
+        if self._set.index.filled(kind.origin):
+            over, up = (self._height((kind.origin, end)) for end in (kind.point, kind.toward))
+            return [custom("x*(2*step(y)-1)", x=over, y=up)]
         arms = [self._atoms((kind.origin, end)) for end in (kind.point, kind.toward)]
         point, axis = (self.add(f"DISTANCE {arm} COMPONENTS") for arm in arms)
         both = {c: f"{point}.{c}" for c in "xyz"} | {f"a{c}": f"{axis}.{c}" for c in "xyz"}

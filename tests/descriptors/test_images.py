@@ -11,8 +11,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from openmm_committor import Bias, Committor, Kolmogorov, Opes, Wall
+from openmm_committor import Bias, Committor, CommittorError, Kolmogorov, Opes, Wall
 from openmm_committor.descriptors import (
+    Angles,
     AxisOffset,
     Center,
     Descriptors,
@@ -25,7 +26,9 @@ from openmm_committor.descriptors import (
 )
 from openmm_committor.descriptors.collection import DescriptorModule
 from openmm_committor.inputs.building.gathering import molecules_in_box
+from openmm_committor.inputs.variables.soundness import check_values
 
+CARRIERS = ["compiled", "torch", pytest.param("torchforce", marks=pytest.mark.torchforce)]
 CUBE = 4.8 * np.eye(3)
 DODECAHEDRON = 4.8 * np.array([[1, 0, 0], [0, 1, 0], [0.5, 0.5, 0.5**0.5]])
 RNG = np.random.default_rng(0)
@@ -100,9 +103,7 @@ def test_a_group_is_in_one_piece_in_any_images_and_after_storing(name, box):
     check()
 
 
-@pytest.mark.parametrize(
-    "carrier", ["compiled", "torch", pytest.param("torchforce", marks=pytest.mark.torchforce)]
-)
+@pytest.mark.parametrize("carrier", CARRIERS)
 @pytest.mark.parametrize("name", ["duplex", "bilayer"])
 def test_box_vectors_and_shifts_change_no_wall_or_bias(name, carrier):
     assembly, system = Assembly(name, CUBE), openmm.System()
@@ -124,6 +125,71 @@ def test_box_vectors_and_shifts_change_no_wall_or_bias(name, carrier):
         np.testing.assert_allclose(moved[1], forces, atol=1e-5)
 
     check()
+
+
+class Bilayer:
+    """Lipids that fill the plane of a skewed box at random, and last a ligand 2.1 nm below them."""
+
+    box = np.array([[4.8, 0, 0], [2.4, 4.2, 0], [1.0, -2.0, 7.0]])
+    labels = np.arange(6 * 48 + 1) // 6
+    middle, upper = Center(range(0, 6 * 48, 6)), Center(range(0, 6 * 48, 12))
+    kinds = [Distances([(middle, 288), (upper, middle)]), AxisOffset(288, middle, upper)]
+    values = [2.1, 1.6, -2.1]
+
+    @classmethod
+    def positions(cls, rng):
+        places = rng.random((49, 2)) @ cls.box[:2]
+        x = np.vstack([*(lipid(0, 0, side) for side in (1, -1) * 24), [0, 0, -2.1]])
+        return (
+            x + (places + rng.integers(-2, 3, (49, 3)) @ cls.box)[cls.labels] + rng.normal(size=3)
+        )
+
+    @classmethod
+    def bound(cls, kinds):
+        bonds = np.array([(i, i + 1) for i in range(288) if i % 6 < 5])
+        x = np.array([cls.positions(np.random.default_rng(seed)) for seed in (0, 1)])
+        return Descriptors(kinds, molecules_in_box(bonds, np.full(289, 12.0), x, [cls.box] * 2)), x
+
+
+def test_the_centre_of_a_bilayer_is_its_midplane_wherever_the_lipids_have_drifted():
+    descriptors = Descriptors.from_definition(*Bilayer.bound(Bilayer.kinds)[0].definition())
+    module, cell = DescriptorModule(descriptors), torch.tensor(Bilayer.box)[None]
+
+    @given(seed=st.integers(0, 2**32 - 1))
+    def check(seed):
+        x = Bilayer.positions(np.random.default_rng(seed))[None]
+        found = descriptors(x, Bilayer.box), module(torch.tensor(descriptors.select(x)), cell)
+        np.testing.assert_allclose(np.concatenate(found), [Bilayer.values] * 2, atol=1e-7)
+
+    check()
+
+
+@pytest.mark.parametrize("carrier", CARRIERS)
+def test_a_wall_on_the_height_over_a_bilayer_pushes_along_its_normal(carrier):
+    (height, x), system = Bilayer.bound(Bilayer.kinds[1:]), openmm.System()
+    for _ in x[0]:
+        system.addParticle(12)
+    bias = Bias(system, None, walls=[Wall(height, 100.0, below=-2.0)], force=carrier)
+    energy, forces = energy_and_forces(make_context(system, x[0], Bilayer.box), bias)
+    expected = np.zeros_like(forces)
+    expected[:288:6, 2], expected[288, 2] = -20 / 48, 20
+    assert energy == pytest.approx(1.0)
+    np.testing.assert_allclose(forces, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        AxisOffset(288, Bilayer.middle, Bilayer.upper, "radial"),
+        AxisOffset(288, 1, Bilayer.upper),
+        Angles([(288, Bilayer.middle, 1)]),
+        Distances([(288, FramePoint(Frame(Bilayer.upper.atoms, RNG.random((24, 3))), (0, 0, 0)))]),
+    ],
+)
+def test_what_needs_a_middle_in_the_plane_of_a_bilayer_is_refused(kind):
+    descriptors, x = Bilayer.bound([kind])
+    with pytest.raises(CommittorError, match="fill the box along x and y"):
+        check_values(descriptors, {}, x, np.array([Bilayer.box] * 2))
 
 
 def test_molecules_on_a_lattice_that_fills_the_box_have_one_middle_wherever_they_are():

@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 import pytest
 import torch
+from descriptors.test_images import Bilayer
 from helpers import random_network
 
 from openmm_committor import Bias, Committor, CommittorError, Kolmogorov, Network, Wall
@@ -183,6 +184,18 @@ def test_the_bias_and_the_walls_have_the_same_energies_and_forces(drive):
     assert re.search(
         rf"(?s)(t\d+): TORSION.*OPES_METAD ARG=z.node-0,\1 {keywords}", files["plumed.dat"]
     )
+
+
+@pytest.mark.plumed
+def test_heights_over_a_bilayer_are_the_same_even_after_a_fit_has_turned_the_box(drive):
+    fitted = FramePoint(Frame(range(3), X[:3]), (0.1, 0.2, 0.3))
+    descriptors, (x, _) = Bilayer.bound([Distances([(fitted, 4)]), *Bilayer.kinds])
+    x[1] += 0.01  # a straight lipid has no frame
+    files = plumed_files(descriptors, Extras())
+    files["plumed.dat"] += "RESTRAINT ARG=d4 AT=0 SLOPE=1\n"
+    values, forces = drive(files, {"z": "x"}, ["d2", "d3", "d4"], x, Bilayer.box)
+    np.testing.assert_allclose(values, Bilayer.values, atol=2e-5)
+    np.testing.assert_allclose(forces[[0, 288]], [[0, 0, 1 / 48], [0, 0, -1]], atol=1e-6)
 
 
 @pytest.mark.plumed

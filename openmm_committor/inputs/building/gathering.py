@@ -39,7 +39,8 @@ def molecules_in_box(bonds: Array, masses: Array, positions: Array, boxes: Array
             guides[label] = tuple(
                 atoms[(2 * k + 1) * len(atoms) // (2 * count)] for k in range(count)
             )
-    return replace(molecules, guides=guides, endless=endless)
+    structures = list(zip(positions, boxes, strict=True))
+    return replace(molecules, guides=guides, endless=endless, structures=structures)
 
 
 def joined(positions: Array, box: Array, molecules: Molecules, atoms: list[int]) -> Array:
