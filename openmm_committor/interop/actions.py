@@ -251,11 +251,11 @@ class Script:
     def _axis(self, kind: AxisOffset) -> Iterable[str]:
         if self._set.index.filled(kind.origin):
             over, up = (self._height((kind.origin, end)) for end in (kind.point, kind.toward))
-            return [custom("x*(2*step(y)-1)", x=over, y=up)]
+            return [custom("abs" * kind.mirrored + "(x*(2*step(y)-1))", x=over, y=up)]
         arms = [self._atoms((kind.origin, end)) for end in (kind.point, kind.toward)]
         point, axis = (self.add(f"DISTANCE {arm} COMPONENTS") for arm in arms)
         both = {c: f"{point}.{c}" for c in "xyz"} | {f"a{c}": f"{axis}.{c}" for c in "xyz"}
-        height = custom("(x*ax+y*ay+z*az)/sqrt(ax^2+ay^2+az^2)", **both)
+        height = custom("abs" * kind.mirrored + "(x*ax+y*ay+z*az)/sqrt(ax^2+ay^2+az^2)", **both)
         if kind.component == "axial":
             return [height]
         radius = "sqrt(((y*az-z*ay)^2+(z*ax-x*az)^2+(x*ay-y*ax)^2)/(ax^2+ay^2+az^2)+1e-30)"

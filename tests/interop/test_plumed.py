@@ -60,6 +60,11 @@ KINDS = {
     "frames": [Distances([(BASE, 2), (TIP, GUEST), (SIDE, BASE), (SIDE, 7), (TIP, 13)])],
     "centres": [Distances([(GUEST, 6), (Center((0, 1, 8)), 4), (GUEST, 8), (Center(SPREAD), 9)])],
     "axis": [AxisOffset(GUEST, BASE, TIP, *f) for f in (["axial"], ["radial"], ["radial", 0.8, 1])],
+    "two mouths": [
+        AxisOffset(GUEST, *ends, component, 0.8, 1, mirrored=True)
+        for ends in ((BASE, TIP), (BASE, FramePoint(HOST, (0.3, 0.2, -0.7))))
+        for component in ("axial", "radial")
+    ],
     "coordination": [
         Coordination([0, 10, GUEST], SOLVENT, 0.3, 0.7, 6, 10),
         Coordination([TIP], SOLVENT, 0.25, 0.8, 2, 6, -1),
