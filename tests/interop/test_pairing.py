@@ -85,7 +85,8 @@ def test_a_variable_never_takes_the_name_of_another_column(tmp_path, no_report):
         TINY, variables=variables, convergence={"min_iterations": 1, "max_iterations": 1}
     )
     result = run(write_yaml(tmp_path / "in.yaml", settings), tmp_path / "run", quiet=True)
-    table = read_colvar(export(result, tmp_path / "out")[0])
+    export(result, tmp_path / "out")
+    table = read_colvar(tmp_path / "out" / "iteration_00_A0.COLVAR")
     for name in ("variable.d1", "variable.time", "height"):
         np.testing.assert_array_equal(table[name], table["d2"])
     assert (np.diff(table["time"]) > 0).all() and table["d1"].mean() < -0.5
