@@ -263,10 +263,16 @@ def _finished(
 def _log_forms(residues: list[Residue], structure: Structure, ph: float, as_stated: bool) -> None:
     assert structure.topology is not None
     unusual = []
+    bridged = {
+        bond[end].residue
+        for bond in structure.topology.bonds()
+        for end in (0, 1)
+        if bond[0].name == bond[1].name == "SG"
+    }
     for own, residue in zip(residues, structure.topology.residues(), strict=False):
         hydrogens = frozenset(atom.name for atom in residue.atoms() if is_hydrogen(atom))
         form = _stated_form(replace(own, hydrogens=hydrogens)) or (
-            "CYX or CYM" if own.name == "CYS" else own.name
+            ("CYX" if residue in bridged else "CYM") if own.name == "CYS" else own.name
         )
         unusual += [f"{own} {form}"] * (form != own.name)
     log.info(
