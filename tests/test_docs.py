@@ -69,6 +69,11 @@ def test_each_yaml_example_builds(desk, page):
         assert abs(a - b).max() > 0.01
 
 
+def test_the_example_for_entries_of_the_pdb_is_understood(tmp_path):
+    (tmp_path / "in.yaml").write_text(blocks("yaml entries", "your_system.md")[0])
+    assert load_source(tmp_path / "in.yaml").settings.system.repair.loops == "build"
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_each_command_runs(desk, page, no_report):
     for words in commands(page):
