@@ -19,7 +19,7 @@ from ..descriptors.geometry import constant
 from ..errors import CommittorError
 from .fast_reads import force_callback
 from .kernel import CompiledBias
-from .opes import Opes
+from .opes import CAPACITY, Opes
 from .terms import Terms
 from .torch_form import BiasModule, EagerBias
 
@@ -133,7 +133,8 @@ def share_table(opes: Opes) -> str:
     os.close(descriptor)
     weakref.finalize(opes, os.unlink, path)
     shared = np.asarray(np.memmap(path, float, "w+", shape=opes.table.shape, order="F"))
-    shared[: 1 + opes.kernels] = opes.table[: 1 + opes.kernels]
+    for rows in (slice(1 + opes.kernels), slice(1 + CAPACITY, None)):
+        shared[rows] = opes.table[rows]
     opes.table = shared
     return path
 

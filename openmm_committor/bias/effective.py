@@ -52,6 +52,7 @@ class Bias:
     """
 
     stride = 1
+    _series: Sequence[Descriptors] = ()
 
     def __init__(
         self,
@@ -67,7 +68,7 @@ class Bias:
         precision: str = "double",
     ) -> None:
         self.opes = opes
-        terms = _terms(committor, kolmogorov, opes, variables, walls)
+        terms = _terms(committor, kolmogorov, opes, variables, walls, self._series)
         self.terms = terms = terms._replace(stride=self.stride)
         self.atoms, self.periodic = terms.features.atoms, terms.features.index.periodic
         if self.atoms[-1] >= system.getNumParticles():
@@ -109,11 +110,18 @@ class Bias:
 class StridedBias(Bias):
     """A bias whose forces are `stride` times too strong, for one who applies it that seldom.
 
-    Its energy and its readings are the plain ones.
+    Its energy and its readings are the plain ones. `series` are the further variables of a
+    `Concurrent`.
     """
 
-    def __init__(self, stride: int, *arguments: Any, **options: Any) -> None:
-        self.stride = stride
+    def __init__(
+        self,
+        stride: int,
+        *arguments: Any,
+        series: Sequence[Descriptors] = (),
+        **options: Any,
+    ) -> None:
+        self.stride, self._series = stride, series
         super().__init__(*arguments, **options)
 
 
@@ -135,6 +143,7 @@ def _terms(
     opes: Opes | None,
     variables: Sequence[Variable],
     walls: Sequence[Wall],
+    series: Sequence[Descriptors],
 ) -> Terms:
     sets = [committor.descriptors] if committor else []
 
@@ -157,6 +166,7 @@ def _terms(
             raise CommittorError(f"for these variables, create Opes with periods={periods}")
     opes_columns = [column(variable) for variable in variables] if opes else []
     wall_columns = [column(wall.variable) for wall in walls]
+    series_columns = tuple(map(column, series))
     return Terms(
         Descriptors.join(sets),
         committor.network if committor else None,
@@ -165,4 +175,5 @@ def _terms(
         opes_columns,
         wall_columns,
         np.array([(w.stiffness, w.below, w.above) for w in walls], float).reshape(-1, 3),
+        series_columns=series_columns,
     )

@@ -18,7 +18,8 @@ from ..descriptors.calls import address_of, borrowed, call
 from ..descriptors.compiled import Layout, evaluate, pull_back
 from ..jit import Handle, entry_point, kernel, kernel_with_arrays, make_handle
 from ..model import STEEPNESS, Network
-from .opes import opes_term
+from .concurrent import TERMS
+from .opes import CAPACITY, opes_term
 from .products import aligned_zeros, pack, padded, product
 from .terms import Reading, Terms
 
@@ -56,6 +57,8 @@ class _Plan(NamedTuple):
     opes_columns: Array
     wall_columns: Array
     walls: Array
+    series_columns: Array
+    spans: Array
     slopes: Array  # ∂V/∂features, and ∂V/∂z last
     opes_slopes: Array
     reading: Array
@@ -68,7 +71,7 @@ class CompiledBias:
         layout, work = terms.features.compile()
         opes, v_k = terms.opes, terms.kolmogorov
         opes_constants = (opes.prefactor, opes.log_epsilon) if opes else (0.0, 0.0)
-        self._reading = np.zeros(4 + len(terms.opes_columns))
+        self._reading = np.zeros(4 + len(terms.opes_columns) + len(terms.series_columns))
         plan = _Plan(
             layout,
             work,
@@ -79,6 +82,8 @@ class CompiledBias:
             np.array(terms.opes_columns, np.int64),
             np.array(terms.wall_columns, np.int64),
             terms.walls,
+            np.array(terms.series_columns, np.int64),
+            terms.spans,
             np.zeros(work.size + 1),
             np.zeros(len(terms.opes_columns)),
             self._reading,
@@ -196,6 +201,25 @@ def _kolmogorov(z: float, g2: float, constants: Array) -> tuple[float, float, fl
     return energy, -2.0 * strength * math.copysign(STEEPNESS, z) * slope, -strength / (g2 + epsilon)
 
 
+@kernel
+def _series(spans: Array, table: Array, i: int, value: float) -> tuple[float, float]:
+    """The energy of one series of a `Concurrent`, and its slope."""
+    low, high, scale = spans[i, 0], spans[i, 1], spans[i, 2]
+    angle = scale * (min(max(value, low), high) - low)
+    first_cosine, first_sine = math.cos(angle), math.sin(angle)
+    energy, slope, cosine, sine = 0.0, 0.0, first_cosine, first_sine
+    for n in range(1, 1 + TERMS):
+        row = CAPACITY + 2 * (i * TERMS + n) - 1
+        a, b = table[row, 0], table[row + 1, 0]
+        energy += a * cosine + b * sine
+        slope += n * (b * cosine - a * sine)
+        cosine, sine = (
+            cosine * first_cosine - sine * first_sine,
+            sine * first_cosine + cosine * first_sine,
+        )
+    return energy, scale * slope if low <= value <= high else 0.0
+
+
 @kernel_with_arrays
 def _energy_and_forces(handle: Handle) -> float:
     address, plan = borrowed(handle.contents)
@@ -215,7 +239,7 @@ def _evaluate_plan(plan: _Plan) -> float:
         v_k, slopes[-1], by_g2 = _kolmogorov(z, _squared_gradient(plan.net), constants)
         _hessian_times_gradient(plan.net)
     if len(plan.opes_columns):
-        s = plan.reading[4:]
+        s = plan.reading[4 : 4 + len(plan.opes_columns)]
         for i, column in enumerate(plan.opes_columns):
             s[i] = z if column < 0 else values[column]
         v_opes = constants[3] * opes_term(
@@ -223,6 +247,11 @@ def _evaluate_plan(plan: _Plan) -> float:
         )
         for i, column in enumerate(plan.opes_columns):
             slopes[column] += constants[3] * plan.opes_slopes[i]
+    for i, column in enumerate(plan.series_columns):
+        plan.reading[4 + len(plan.opes_columns) + i] = values[column]
+        energy, slope = _series(plan.spans, plan.table, i, values[column])
+        v_opes += energy
+        slopes[column] += slope
     for i, column in enumerate(plan.wall_columns):
         value = values[column]
         excess = max(value - plan.walls[i, 2], 0.0) + min(value - plan.walls[i, 1], 0.0)

@@ -10,6 +10,7 @@ from ..descriptors import Descriptors
 from ..errors import CommittorError
 from ..model import Network, q_of_z
 from ..settings.units import Energy, in_md_units
+from .concurrent import Concurrent
 from .opes import Opes
 
 
@@ -59,6 +60,13 @@ class Terms(NamedTuple):
     wall_columns: list[int]
     walls: Array  # a row for each: stiffness, lower limit, upper limit
     stride: int = 1  # multiplies the forces, and leaves the energies
+    series_columns: tuple[int, ...] = ()  # of a `Concurrent`, whose energy is read with OPES's
+
+    @property
+    def spans(self) -> Array:
+        """A row for each of `series_columns`: its lower and upper end, and its scale."""
+        spans = self.opes.spans if isinstance(self.opes, Concurrent) else ()
+        return np.array([(span.low, span.high, span.scale) for span in spans], float).reshape(-1, 3)
 
 
 class Reading(NamedTuple):
@@ -68,4 +76,4 @@ class Reading(NamedTuple):
     v_k: float
     v_opes: float
     v_walls: float
-    variables: list[float]  # those of OPES
+    variables: list[float]  # those of OPES, and then those of any series

@@ -17,6 +17,7 @@ from ..descriptors.collection import DescriptorModule
 from ..descriptors.geometry import Edges, constant
 from ..descriptors.points import inverse_masses
 from ..model import STEEPNESS, Network
+from .concurrent import TERMS
 from .terms import Reading, Terms
 
 
@@ -29,12 +30,13 @@ def _vector(numbers: list[float], like: Tensor) -> Tensor:
 
 
 class _Energy(torch.nn.Module):
-    """From `[z, |∇z|², *OPES variables, *wall variables]` to the three terms and their slopes."""
+    """From `[z, |∇z|², *variables of OPES, series and walls]` to three terms and their slopes."""
 
     path: torch.jit.Final[str]
     dimension: torch.jit.Final[int]
     periodic: torch.jit.Final[bool]
     walls: list[list[float]]
+    spans: list[list[float]]
     periods: list[float]
 
     def __init__(self, terms: Terms, path: str) -> None:
@@ -42,7 +44,7 @@ class _Energy(torch.nn.Module):
         v_k, opes = terms.kolmogorov, terms.opes
         self.steepness = STEEPNESS
         self.strength, self.epsilon, self.delta = map(float, (v_k.strength, v_k.epsilon, v_k.delta))
-        self.walls = terms.walls.tolist()
+        self.walls, self.spans, self.orders = terms.walls.tolist(), terms.spans.tolist(), TERMS
         self.dimension = opes.dimension if opes else 0
         self.periods = opes.periods.tolist() if opes else []
         self.periodic = any(self.periods)
@@ -69,13 +71,28 @@ class _Energy(torch.nn.Module):
         by_z = -2.0 * self.strength * math.copysign(self.steepness, z) * slope
         return energy, by_z, -self.strength / (g2 + self.epsilon)
 
-    def _opes(self, s: Tensor) -> tuple[float, list[float]]:
+    def _table(self) -> Tensor:
+        if self.path != "":
+            return torch.from_file(self.path, shared=True, size=self.size, dtype=torch.float64)
+        return self.table
+
+    def _series(self, table: Tensor, values: list[float]) -> tuple[float, list[float]]:
+        count = 2 * self.orders * len(values)
+        end = self.size // (2 * self.dimension + 1)
+        numbers: list[float] = table[end - count : end].tolist()
+        energy, slopes = 0.0, [0.0] * len(values)
+        for i, span in enumerate(self.spans):
+            held = min(max(values[i], span[0]), span[1])
+            for n in range(1, 1 + self.orders):
+                at, angle = 2 * (i * self.orders + n - 1), n * span[2] * (held - span[0])
+                a, b, cosine, sine = numbers[at], numbers[at + 1], math.cos(angle), math.sin(angle)
+                energy += a * cosine + b * sine
+                slopes[i] += n * span[2] * (b * cosine - a * sine) if held == values[i] else 0.0
+        return energy, slopes
+
+    def _opes(self, table: Tensor, s: Tensor) -> tuple[float, list[float]]:
         d = self.dimension
         rows = self.size // (2 * d + 1)
-        if self.path != "":
-            table = torch.from_file(self.path, shared=True, size=self.size, dtype=torch.float64)
-        else:
-            table = self.table
         header: list[float] = table.as_strided([2], [rows], 0).tolist()
         count = int(header[0])
         offsets = s - table.as_strided([count, d], [1, rows], 1)
@@ -100,15 +117,21 @@ class _Energy(torch.nn.Module):
         if self.strength != 0.0:
             v_k, by_z, by_g2 = self._kolmogorov(numbers[0], numbers[1])
             slopes = [by_z, by_g2]
+        first_wall = 2 + self.dimension + len(self.spans)
         if self.dimension > 0:
-            v_opes, by_variables = self._opes(inputs[2 : 2 + self.dimension])
+            table = self._table()
+            v_opes, by_variables = self._opes(table, inputs[2 : 2 + self.dimension])
             slopes += by_variables
+            if len(self.spans) > 0:
+                energy, by_variables = self._series(table, numbers[2 + self.dimension : first_wall])
+                v_opes += energy
+                slopes += by_variables
         for i, wall in enumerate(self.walls):
-            value = numbers[2 + self.dimension + i]
+            value = numbers[first_wall + i]
             excess = max(value - wall[2], 0.0) + min(value - wall[1], 0.0)
             v_walls += wall[0] * excess * excess
             slopes.append(2.0 * wall[0] * excess)
-        return [numbers[0], v_k, v_opes, v_walls] + numbers[2 : 2 + self.dimension], slopes
+        return [numbers[0], v_k, v_opes, v_walls] + numbers[2:first_wall], slopes
 
 
 class _Layer(torch.nn.Module):
@@ -201,7 +224,7 @@ class BiasModule(torch.nn.Module):
         self.descriptors = DescriptorModule(features)
         self.network = _layers(terms.network, len(features))
         self.energy = _Energy(terms, table_path)
-        columns = terms.opes_columns + terms.wall_columns
+        columns = [*terms.opes_columns, *terms.series_columns, *terms.wall_columns]
         self.only_z, self.stride = columns == [-1], terms.stride
         self.register_buffer(
             "columns", torch.tensor(columns, dtype=torch.long) % (len(features) + 1)

@@ -13,10 +13,12 @@ import numpy as np
 import openmm
 
 from ..arrays import Array
-from ..bias import Bias, Kolmogorov, Opes, Wall
+from ..bias import Bias, Kolmogorov, Wall
 from ..bias.carriers import torchforce_problem
+from ..bias.concurrent import make_opes
 from ..bias.effective import StridedBias, Variable, masses_of
 from ..bias.fast_reads import ALL_GROUPS, ENERGY, energy_of, nanometers, state_of, stepping_calls
+from ..descriptors import Descriptors
 from ..errors import CommittorError
 from ..model import Committor
 from ..settings.units import GAS_CONSTANT
@@ -47,7 +49,7 @@ class Job:
     walls: tuple[Wall, ...] = ()
     committor: Committor | None = None
     kolmogorov: Kolmogorov | None = None
-    opes: dict[str, Any] = field(default_factory=dict)  # the arguments of `Opes`
+    opes: dict[str, Any] = field(default_factory=dict)  # for `make_opes`
     variables: tuple[Variable, ...] = ()
     interval: int = 0
     stored_atoms: Array | None = None
@@ -59,6 +61,8 @@ class Job:
     contacts: tuple[Array, Array] | None = None
     stride: int = 1  # steps between evaluations of the bias
     soft_walls: tuple[int, ...] = ()  # the numbers of those that need not act at every step
+    series: tuple[Descriptors, ...] = ()  # a variable for each of the `spans` in `opes`
+    native_wall: str = ""  # as the XML of an OpenMM force
 
 
 def seed_of(*labels: int) -> int:
@@ -66,9 +70,9 @@ def seed_of(*labels: int) -> int:
     return 1 + int(np.random.SeedSequence(labels).generate_state(1)[0]) % (2**31 - 2)
 
 
-def _all_groups_but(biases: Sequence[Bias]) -> int:
+def _all_groups_but(groups: Sequence[int]) -> int:
     """As the signed 32 bits that OpenMM takes."""
-    return int(np.uint32(2**32 - 1 - sum(1 << bias.force_group for bias in biases)).view(np.int32))
+    return int(np.uint32(2**32 - 1 - sum(1 << group for group in groups)).view(np.int32))
 
 
 class Engine:
@@ -82,12 +86,16 @@ class Engine:
             raise CommittorError(f"the System's TorchForce has no plugin for {job.hardware.name}")
         self.masses = masses_of(self.system)
         self.periodic = self.system.usesPeriodicBoundaryConditions()
-        self.opes = Opes(**job.opes) if job.opes else None
+        self.opes = make_opes(job.opes) if job.opes else None
         self.biases: list[Bias] = []  # all the forces that were added, walls included
         self.bias = self._add_bias()
         self.stride = job.stride if self.bias else 1
-        self.own_groups = _all_groups_but(self.biases)
-        self._between = _all_groups_but([self.bias] if self.bias and self.stride > 1 else [])
+        self.own_groups = _all_groups_but(
+            [*(b.force_group for b in self.biases), *self._add_native_wall()]
+        )
+        self._between = _all_groups_but(
+            [self.bias.force_group] if self.bias and self.stride > 1 else []
+        )
         forces = self.system.getForces()
         self.barostats = [f for f in forces if isinstance(f, _BAROSTATS) and f.getFrequency()]
         # A move is judged by the forces that act in its step, so it must fall on a biased one.
@@ -100,6 +108,16 @@ class Engine:
         self.context: Any = None
         self.integrator: Any = None
         self._wraps: bool | None = None
+
+    def _add_native_wall(self) -> list[int]:
+        """Returns its force group, if the job has one."""
+        if not self.job.native_wall:
+            return []
+        wall = openmm.XmlSerializer.deserialize(self.job.native_wall)
+        used = {force.getForceGroup() for force in self.system.getForces()}
+        wall.setForceGroup(group := max(set(range(32)) - used))
+        self.system.addForce(wall)
+        return [group]
 
     def _add_bias(self) -> Bias | None:
         """Walls that need every step get a force of their own, if the rest has a stride."""
@@ -116,7 +134,7 @@ class Engine:
             return None
         terms = job.committor, job.kolmogorov, self.opes
         walls = list(compress(job.walls, soft))
-        how |= {"variables": job.variables, "walls": walls}
+        how |= {"variables": job.variables, "walls": walls, "series": job.series}
         self.biases.append(StridedBias(job.stride, self.system, *terms, **how))
         return self.biases[-1]
 

@@ -11,6 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..bias import Opes
+from ..bias.concurrent import make_opes
 from ..errors import Interrupted
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import Stage
@@ -23,6 +24,7 @@ from .walker import Parcel, Task, advance_in_parts
 # pieces, up to a length that is still little to lose with a worker.
 _ATOMS_PER_SECOND = 2000
 _LONGEST_PIECE = 30.0
+_OWN = {"statistics", "first_sigma"}  # what walkers that share OPES still keep apart
 
 
 def seconds_in_a_piece(atoms: int) -> float:
@@ -73,7 +75,7 @@ def run_walkers(
     stop: threading.Event,
     progress: Callable[[int], None],
 ) -> Checkpoint:
-    """Bring every walker of `checkpoint` to `pace.steps`. `opes` holds the arguments of `Opes`."""
+    """Bring every walker of `checkpoint` to `pace.steps`. `opes` is for `make_opes`."""
     walkers = checkpoint.walkers
     seconds = seconds_in_a_piece(max(len(state.positions) for state in walkers.values()))
     # Waking the threads of BLAS takes longer than the sums over a frame that they would share.
@@ -91,7 +93,7 @@ def run_walkers(
             saver.check()
             level = all(state.step == until for state in walkers.values())
             if level and pace.share and until % pace.share == 0:
-                _share_kernels(checkpoint, Opes(**opes))
+                _share_kernels(checkpoint, make_opes(opes))
             stopped = stop.is_set()
             if stopped or (level and (until % pace.checkpoint == 0 or until == pace.steps)):
                 saver.save()
@@ -111,6 +113,6 @@ def _share_kernels(checkpoint: Checkpoint, opes: Opes) -> None:
     for deposit in sorted(np.concatenate(new) if new else [], key=lambda row: row[0]):
         opes.add(deposit[1:])
     checkpoint.shared = opes.state()
-    common = {key: checkpoint.shared[key] for key in ("table", "totals")}
+    common = {key: value for key, value in checkpoint.shared.items() if key not in _OWN}
     for name, state in checkpoint.walkers.items():
         checkpoint.walkers[name] = replace(state, opes=state.opes | common, deposits=None)

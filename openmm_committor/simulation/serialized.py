@@ -9,9 +9,11 @@ from xml.etree import ElementTree
 from xml.parsers import expat
 
 import cloudpickle
+import numpy as np
 import openmm
 import torch
 
+from ..arrays import Array
 from ..bias.carriers import torchforce_problem
 from ..errors import CommittorError
 
@@ -23,12 +25,18 @@ _FUNCTION = re.compile(r'(?<= function=")[0-9a-f]+(?="[^<>]* type="PythonForce")
 _INCIDENTAL = re.compile(r' (?:openmmVersion|version|randomSeed)="[^"]*"')
 # OpenMM's XML drops this flag of an AmoebaVdwForce, so the System's tag lists those that lack it.
 _UNCORRECTED = "amoebaWithoutDispersionCorrection"
+_CONSTRAINT = re.compile(r'<Constraint d="[^"]*" p1="(\d+)" p2="(\d+)"')
 _PAYLOAD = re.compile(r' (?:function|file|encodedFileContents)="[^"]*"')
 
 
 def holds_code(xml: str) -> bool:
     """Of text that OpenMM wrote."""
     return bool(_CODE_FORCE.search(xml))
+
+
+def constrained_pairs(xml: str) -> Array:
+    """Of text that OpenMM wrote. No code in it is run."""
+    return np.array(_CONSTRAINT.findall(xml), int).reshape(-1, 2)
 
 
 def without_code(xml: str) -> str:

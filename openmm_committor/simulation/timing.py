@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import openmm
 
-from ..bias import Opes
 from ..bias.carriers import carrier_problems
+from ..bias.concurrent import make_opes
 from ..errors import CommittorError
 from ..storage.checkpoint import Checkpoint, WalkerState
 from ..storage.folder import Stage
@@ -57,7 +57,7 @@ def seconds_between_pieces(job: Job, start: WalkerState) -> float:
 
 
 def _no_kernels(job: Job) -> dict[str, np.ndarray]:
-    return Opes(**job.opes).state() if job.opes else {}
+    return make_opes(job.opes).state() if job.opes else {}
 
 
 @dataclass(frozen=True)

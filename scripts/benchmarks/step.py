@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import openmm_committor
-from openmm_committor.bias import Opes
+from openmm_committor.bias.concurrent import make_opes
 from openmm_committor.commands.benchmark import trial_job
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.loop.seeding import planned_job
@@ -39,7 +39,7 @@ def bias_of(name):
     """The problem, its biased job, and the state of that job's OPES."""
     if not Path(name).is_dir():
         job = trial_job(problem := prepare(load_source(name)), HARDWARE)
-        return problem, job, Opes(**job.opes).state()
+        return problem, job, make_opes(job.opes).state()
     run = openmm_committor.load(name)
     run_data, last = run.data, len(run.summary["iterations"]) - 1
     plan = Plan.load(run_data.stage(last).plan)

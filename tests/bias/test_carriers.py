@@ -169,7 +169,7 @@ def test_other_platforms_feel_the_same_bias(platform, carrier):
 def test_the_script_of_torchforce_answers_in_the_precision_that_it_is_asked_in(single, dtype):
     system, _, x = alanine()
     opes, committor = Opes(30, 2.5, 1, [0.2]), alanine_committor()
-    terms = effective._terms(committor, Kolmogorov(2.0), opes, ("z",), ())
+    terms = effective._terms(committor, Kolmogorov(2.0), opes, ("z",), (), ())
     module = carriers.scripted_bias(
         terms, effective.masses_of(system)[terms.features.atoms], single
     )

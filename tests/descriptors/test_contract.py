@@ -321,7 +321,7 @@ def test_forces_are_minus_the_slope_with_coordinate_gradients(name, carrier):
 def test_the_frozen_script_of_torchforce_gives_the_same_forces(name):
     descriptors, box = build(name, "triclinic"), BOXES["triclinic"]
     committor = Committor(descriptors, random_network([len(descriptors), 4, 1]))
-    terms = effective._terms(committor, Kolmogorov(2.0, "coordinates"), None, (), ())
+    terms = effective._terms(committor, Kolmogorov(2.0, "coordinates"), None, (), (), ())
     masses, x = 1.0 + descriptors.atoms, scattered(structure(), box, 1)
     eager = EagerBias(terms, masses)
     eager.positions[:], eager.box[:] = x[descriptors.atoms], box
