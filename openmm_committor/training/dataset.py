@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..descriptors import Descriptors
 from ..model import Network
+from .constraints import Constraints
 from .metric import Metric, gradient_norms, identity_metric, make_metric, mobility_of
 
 _CHUNK = 2048  # frames, so that a chunk's activations stay in the cache
@@ -53,7 +54,8 @@ class Dataset:
     scale of each input so that equal steps in any of them are equal mass-weighted displacements.
     Without them, all descriptors share one scale.
 
-    Positions are those of the whole system or of `descriptors.atoms` alone.
+    `constraints` are the pairs of atoms that the dynamics keeps at a fixed distance. Positions are
+    those of the whole system or of `atoms` alone: the descriptors' atoms, and any constrained to them.
     """
 
     def __init__(
@@ -64,15 +66,19 @@ class Dataset:
         b: Array,
         examples: tuple[Array, Array | None] | None = None,
         dtype: Any = np.float32,
+        constraints: ArrayLike = (),
     ) -> None:
         self.descriptors, self.dtype = descriptors, dtype
         self._mobility = mobility_of(descriptors, np.asarray(masses, float))
+        self._constraints = Constraints(descriptors, np.asarray(masses, float), constraints)
+        self.atoms = self._constraints.atoms
         norms, self._chunk = np.ones(len(descriptors)), _CHUNK
         if examples is not None:
             derivatives = descriptors.derivatives(self._own(examples[0]), examples[1])
             norms = gradient_norms(derivatives, self._mobility)
             norms = np.maximum(norms, 0.02 * norms.mean() + 1e-12)
             entries = max(1, len(derivatives.ends) // len(examples[0]), len(descriptors.atoms))
+            entries += self._constraints.size
             self._chunk = int(np.clip(_ENTRIES_AT_ONCE // entries, 16, _CHUNK))
         self.center = (a.mean(axis=0) + b.mean(axis=0)) / 2
         spread = np.sqrt(sum(np.mean((state - self.center) ** 2, axis=0) for state in (a, b)) / 2)
@@ -90,8 +96,18 @@ class Dataset:
         self.held_out_balance = _HELD_OUT_EVERY * held / (fitted + held)
 
     def _own(self, positions: Array) -> Array:
-        whole = positions.shape[1] != len(self.descriptors.atoms)
-        return self.descriptors.select(positions) if whole else positions
+        if positions.shape[1] == len(self.descriptors.atoms):
+            return positions
+        if positions.shape[1] == len(self.atoms):
+            return self._constraints.own(positions)
+        return self.descriptors.select(positions)
+
+    def _measure(self, positions: Array, boxes: Array | None) -> tuple[Array, Metric]:
+        derivatives = self.descriptors.derivatives(self._own(positions), boxes)
+        whole = positions.shape[1] != len(self.atoms)
+        forbidden = self._constraints.forbidden(positions[:, self.atoms] if whole else positions)
+        metric = make_metric(derivatives, self._mobility, forbidden, self.scale, self.dtype)
+        return derivatives.values, metric
 
     def inputs(self, values: Array) -> Array:
         return ((values - self.center) / self.scale).astype(self.dtype)
@@ -126,9 +142,7 @@ class Dataset:
                     )
                 else:
                     box = None if boxes is None else boxes[part]
-                    derivatives = self.descriptors.derivatives(self._own(frames[part]), box)
-                    values = derivatives.values
-                    metric = make_metric(derivatives, self._mobility, self.scale, self.dtype)
+                    values, metric = self._measure(frames[part], box)
                 chunks.append(
                     Chunk(
                         self.inputs(values),
