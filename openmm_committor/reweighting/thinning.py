@@ -1,0 +1,80 @@
+"""The frames of an ensemble on which the committor is trained."""
+
+import numpy as np
+from scipy.special import logit
+
+from ..arrays import Array
+from ..model import STEEPNESS, Network, dq_dz
+from ..training.dataset import Dataset, held_out_blocks
+from .ensemble import Ensemble
+
+_FIRST_DEPTH, _DEPTH_FOR_A_TRANSITION = 14.0, 1.0  # kT
+
+
+def squared_slopes(ensemble: Ensemble, network: Network) -> Array:
+    """|∇z|² by the descriptors, on every frame."""
+
+    def of_walk(features: Array) -> Array:
+        parts = np.array_split(features[:, : network.sizes[0]], 1 + len(features) // 4096)
+        return np.concatenate([np.square(network.gradient(part)).sum(axis=1) for part in parts])
+
+    return ensemble.of_features(of_walk)
+
+
+def _tempering(ensemble: Ensemble) -> float:
+    """The power that takes the weights to a higher temperature, for as long as few walkers have crossed.
+
+    Over a high barrier, K rewards a z that is flat up to wherever the frames run out, and steep
+    there. Such a z is no collective variable. That of a lower barrier leads smoothly to the same place.
+    """
+    low, high = np.quantile(np.log(ensemble.weights + 1e-300), (0.02, 0.98))
+    most = _FIRST_DEPTH + _DEPTH_FOR_A_TRANSITION * ensemble.transitions
+    return min(1.0, most / max(high - low, 1.0))
+
+
+def fill(
+    data: Dataset,
+    ensemble: Ensemble,
+    most: int,
+    seed: int,
+    network: Network | None = None,
+    committors: Array | None = None,
+) -> Dataset:
+    """Add about `most` frames to `data`, favouring those that K depends on.
+
+    A frame kept with probability p has its weight divided by p, so K stays unbiased.
+    `network` is that of `z`. Its slopes tell a barrier from an intermediate with the same q.
+    `committors` are those of the `places`, if shots have told them.
+    """
+    boltzmann = ensemble.weights ** _tempering(ensemble)
+    boltzmann /= boltzmann.sum()
+    flux = boltzmann * dq_dz(ensemble.z) ** 2 + 1e-300
+    terms = flux * squared_slopes(ensemble, network) if network and len(flux) > most else flux
+    importance = 0.3 / len(flux) + 0.1 * boltzmann + 0.1 * flux / flux.sum()
+    importance += 0.5 * terms / (terms.sum() + 1e-300)
+    if len(ensemble.intermediates):
+        # The step of q would hide on any ridge that the present network neglects.
+        ridge = 1 + ensemble.landscape.ridges(ensemble.places)[ensemble.landscape.grid.cells]
+        rooted = np.sqrt(boltzmann) + 1e-300
+        importance += (
+            0.4 / max(ridge.max(), 1) * (ridge > 0) * rooted / np.bincount(ridge, rooted)[ridge]
+        )
+    chance, scale = np.ones(len(flux)), float(most)
+    for _ in range(6 * (len(flux) > most)):  # what the sure frames cannot use goes to the others
+        chance = np.minimum(1.0, scale * importance)
+        scale *= most / chance.sum()
+    kept = np.random.default_rng(seed).random(len(flux)) < chance
+    held_out = np.concatenate([held_out_blocks(len(walk.time)) for walk in ensemble.walks])
+    numbers, weights = np.flatnonzero(kept), boltzmann / chance
+    rough = ensemble.landscape.rough_z(boltzmann, ensemble.walkers)
+    if committors is not None:
+        known = logit(committors)[ensemble.frame_places] / STEEPNESS
+        rough = np.where(ensemble.depths > 0, known, rough)
+    depths = ensemble.depths * _tempering(ensemble)
+    step = max(1, 4_000_000 // len(data.atoms))
+    for part in np.split(numbers, np.arange(step, len(numbers), step)):
+        frames = ensemble.frames(part, data.atoms)
+        more = held_out[part], rough[part], depths[part]
+        data.add(frames.positions, weights[part], frames.boxes, *more)
+    data.balance()
+    return data
