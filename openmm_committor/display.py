@@ -102,7 +102,7 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
     delta_f, rates = summary["delta_f"], summary["rates"]
     caution = "" if summary["converged"] else " (provisional)"
     if delta_f["value"] is None:
-        lines.append("ΔF is not known, because no walker has made a round trip.")
+        lines.append("ΔF is not known, because the frames do not join the two states.")
     else:
         lines.append(f"ΔF = F(B) - F(A) = {plus_minus(delta_f, delta_f['unit'])}{caution}")
     if count := summary.get("intermediates"):
@@ -143,14 +143,19 @@ def judge_q(shooting: Mapping[str, Any]) -> str:
     error, most = shooting["q_error"], shooting["q_error_at_most"]
     if error is None:
         return f"q has not been tested against shots. {shooting['note']}".strip()
-    found = f"is off by {error:.2f}" if error >= 0.005 else "shows no error"
-    measured = (
-        f"{'The refined ' if shooting['refined'] else ''}q {found} at the barrier "
-        f"({most:.2f} at most), on {shooting['test_shots']} shots that it did not see."
-    )
-    if error > _ROUGH_Q:
-        return f"{measured} It is only a rough guide."
-    return f"{measured} More shots would tell better." if most > 1.5 * _ROUGH_Q else measured
+    name = "The refined q" if shooting["refined"] else "q"
+    shots = f"{shooting['test_shots']} shots that it did not see"
+    if 2 * error**2 > most**2:  # the square of the error is two standard errors above 0
+        rough = " It is only a rough guide." if error > _ROUGH_Q else ""
+        return (
+            f"{name} is off by {error:.2f} at the barrier ({most:.2f} at most), on {shots}.{rough}"
+        )
+    if most > _ROUGH_Q:
+        return (
+            f"There are too few shots to judge q: the {shots} only bound its error at the barrier "
+            f"({most:.2f} at most). `openmm-committor analyze` fires more."
+        )
+    return f"{name} is off at the barrier by less than {shots} can show ({most:.2f} at most)."
 
 
 class _Printer(logging.Handler):
@@ -197,7 +202,7 @@ class Display:
                 task = bar.add_task(title, total=total, completed=int(done))
                 yield lambda now: bar.update(task, completed=now)
             return
-        log.info("%s%s", title, f", resuming at {done / total:.0%}" if done else "")
+        log.info("%s%s", title, f", from {done / total:.0%}" if done else "")
         started = shown = time.monotonic()
 
         def update(now: float) -> None:

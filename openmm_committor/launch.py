@@ -157,11 +157,13 @@ def _store(problem: Problem, folder: RunFolder) -> None:
     )
     reopen = longer and judge(records, settings).finished
     if reopen and (path := Stage(folder.stage(len(records) - 1)).plan).exists():
-        replace(Plan.load(path), steps=0, enough=None).save(path)
+        replace(Plan.load(path), steps=0).save(path)
     problem.save(folder.setup)
     write_text(folder.settings, settings.as_yaml())
     for state, text in zip("AB", problem.prepared, strict=False):
         write_text(folder.path / f"prepared_{state}.pdb", text)
+    if problem.templates:
+        write_text(folder.path / "molecules.xml", problem.templates)
     summary, verdict = folder.read_summary(), judge(records, settings)
     if (
         reopen

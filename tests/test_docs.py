@@ -74,6 +74,13 @@ def test_the_example_for_entries_of_the_pdb_is_understood(tmp_path):
     assert load_source(tmp_path / "in.yaml").settings.system.repair.loops == "build"
 
 
+def test_the_example_of_an_unfolded_state_is_understood(desk):
+    shutil.copy("a.pdb", "folded.pdb")
+    given = yaml.safe_load((desk / "mine.yaml").read_text())
+    given |= yaml.safe_load(blocks("yaml fold", "states.md")[0])
+    assert load_source(write_yaml(desk / "in.yaml", given)).settings.states.B.unfolded
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_each_command_runs(desk, page, no_report):
     for words in commands(page):

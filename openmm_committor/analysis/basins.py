@@ -21,16 +21,15 @@ def _corners(coordinates: Array, periods: Array, widths: Array | float) -> Array
 
 @dataclass(frozen=True)
 class Chart:
-    """Finds the cells of a `Grid` for new frames, from some `columns` of their values."""
+    """Finds the cells of a `Grid` for new frames."""
 
-    columns: list[int]
     periods: Array
     widths: Array | float
     numbers: dict[tuple[int, ...], int]
 
-    def cells(self, values: Array) -> Array:
+    def cells(self, coordinates: Array) -> Array:
         """-1 for a frame in none of them."""
-        corners = _corners(values[:, self.columns], self.periods, self.widths).tolist()
+        corners = _corners(coordinates, self.periods, self.widths).tolist()
         return np.array([self.numbers.get(tuple(corner), -1) for corner in corners], int)
 
 
@@ -54,10 +53,10 @@ class Grid:
         tree = KDTree(self.corners, boxsize=self._box)
         self.edges: Array = tree.query_pairs(1.5, np.inf, output_type="ndarray")
 
-    def chart(self, columns: list[int]) -> Chart:
+    def chart(self) -> Chart:
         corners = (self.corners + self._origin).astype(int).tolist()
         numbers = {tuple(corner): number for number, corner in enumerate(corners)}
-        return Chart(columns, self._periods, self._widths, numbers)
+        return Chart(self._periods, self._widths, numbers)
 
     def sums(self, weights: Array | None = None) -> Array:
         return np.bincount(self.cells, weights, self.size)
@@ -66,7 +65,9 @@ class Grid:
         """Of each cell, in kT."""
         return -np.log(np.maximum(self.sums(weights), 1e-300))
 
-    def basins(self, energy: Array, apart: tuple[int, int] | None = None) -> Array:
+    def basins(
+        self, energy: Array, apart: tuple[int, int] | None = None, depth: float = LEAST_DEPTH
+    ) -> Array:
         """The basin of each cell, numbered from the deepest.
 
         As the level rises, two pools that meet become one unless both are deep and well sampled.
@@ -102,7 +103,7 @@ class Grid:
             join(cell, pools[0])
             for other in pools[1:]:
                 deep, shallow = sorted((root(cell), root(other)), key=lambda c: (energy[c], c))
-                low = energy[cell] - energy[shallow] < LEAST_DEPTH
+                low = energy[cell] - energy[shallow] < depth
                 if deep != shallow and (low or frames[shallow] < _FEWEST_FRAMES):
                     join(shallow, deep)
         roots = np.array([root(cell) for cell in range(self.size)])

@@ -29,17 +29,20 @@ _BARRIER = (20.0, 14.0, 14.0)  # kT
 # In kT. The paper's 1 crosses no more often, and halves the effective frames in the basins.
 _STRENGTH = 0.45
 _DELTA_F_ERROR = (0.07, 0.12, 0.3)  # kT
-_FURTHER_VARIABLES = 3
+_FURTHER_VARIABLES = 8
 _LEAST_BARRIER = 6.0  # kT
 _PACE = 200
 # Relaxation times between two kernels, which remove their heat. More friction only slows a walker.
 _DAMPING_IN_A_PACE = 3
+# A settled bias gives little heat, and all the atoms beyond so few share it.
+_FEW_ATOMS, _LEAST_DAMPING = 6, 0.4
 _SHARE_EVERY = (25, 25, 250)  # paces; a GPU waits at each exchange
 _CORE_FRACTION = 0.8
 _MOST_ITERATIONS = 30
 _UNBIASED_FRAMES = 1000
 _FIRST_FRAMES, _FEWEST_FRAMES = 200, 50  # in a walk of the least length
 _ATOMS_FOR_RARER_FRAMES = 15_000  # a GPU waits while each frame is read
+_FOR_FEW_ATOMS = (1000, 200)  # below so many, a frame is cheap beside so many steps
 _TRAINING_FRAMES = 16_000
 
 
@@ -88,7 +91,10 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
 
     default("system.timestep", step)
     friction = default("system.friction", 10.0 if system.reduced else 1.0 if periodic else 5.0)
-    default("sampling.friction", min(friction, _DAMPING_IN_A_PACE / (_PACE * step)))
+    given = settings.sampling.friction
+    friction = default("sampling.friction", min(friction, _DAMPING_IN_A_PACE / (_PACE * step)))
+    least = max(_LEAST_DAMPING, _DAMPING_IN_A_PACE * _FEW_ATOMS / atoms) / (_PACE * step)
+    default("sampling.min_friction", given or min(friction, least))
     default("system.minimize", not system.reduced)
     sampling, goal = settings.sampling, settings.convergence
     time = default("sampling.time", min(_FIRST_STEPS * step, sampling.max_time or np.inf))
@@ -98,9 +104,9 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
     default("sampling.carry_over", True)
     rarer = 1 + atoms // _ATOMS_FOR_RARER_FRAMES
     frames = _FIRST_FRAMES if rarer == 1 else _FEWEST_FRAMES
-    interval = min(
-        rarer * _STEPS["sampling.frame_interval"][size], settings.steps(time) // frames or 1
-    )
+    interval = rarer * _STEPS["sampling.frame_interval"][size]
+    interval = min(interval, _FOR_FEW_ATOMS[1]) if atoms < _FOR_FEW_ATOMS[0] else interval
+    interval = min(interval, settings.steps(time) // frames or 1)
     default("sampling.frame_interval", interval * step)
     for key, steps in _STEPS.items():
         default(key, steps[size] * step)
@@ -114,7 +120,7 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
         barrier = default("bias.opes.barrier", float(first))
         default("bias.opes.min_barrier", opes.barrier or min(_LEAST_BARRIER * kt, barrier))
         default("bias.opes.pace", _PACE)
-        default("bias.opes.max_barrier", 3 * barrier)
+        default("bias.opes.max_barrier", 5 * barrier)
         chosen = opes.sigma or "variables" in opes.model_fields_set
         default("bias.opes.further", 0 if chosen else _FURTHER_VARIABLES)
     if opes.shared:

@@ -1,5 +1,6 @@
 """Everything that a run takes from its input files, in a form that no longer needs them."""
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -22,6 +23,7 @@ from ..settings.root import Settings
 from ..settings.units import GAS_CONSTANT
 from ..simulation.engine import Job
 from ..simulation.platforms import Hardware
+from ..simulation.serialized import constrained_pairs
 from ..simulation.stride import soft_walls
 from ..storage.files import as_array, read_arrays, write_arrays
 from ..storage.topology import topology_from_json
@@ -97,6 +99,12 @@ class Problem:
             if self.reach is None
             else np.array([*self.bonds, *listed], int).reshape(-1, 2)
         )
+
+    @cached_property
+    def constraints(self) -> Array:
+        """The constrained pairs of stored atoms."""
+        pairs = constrained_pairs(zlib.decompress(self.system).decode())
+        return pairs[np.isin(pairs, self.stored_atoms).all(axis=1)]
 
     @cached_property
     def stored_topology(self) -> mdtraj.Topology:

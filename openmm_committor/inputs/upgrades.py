@@ -22,9 +22,17 @@ _FORMER_DEFAULTS = {
 def upgraded(stored: dict[str, Any], given: dict[str, Any]) -> tuple[Settings, dict[str, Any]]:
     """The filled settings and the user's own. A run keeps every value that it began with."""
     settings = validate(stored)
-    if stored["format"] > 1:
+    if stored["format"] == FORMAT:
         return settings, given
     given = copy.deepcopy(given)
+    if stored["format"] == 1:
+        settings = _from_format_1(settings, given)
+    settings = with_value(settings, "sampling.min_friction", settings.sampling.friction)
+    return with_value(settings, "format", FORMAT), given
+
+
+def _from_format_1(settings: Settings, given: dict[str, Any]) -> Settings:
+    """Changes `given` in place."""
     for key, value in _FORMER_DEFAULTS.items():
         *sections, name = key.split(".")
         if (section := reduce(dict.__getitem__, sections, given)).get(name) == value:
@@ -36,5 +44,4 @@ def upgraded(stored: dict[str, Any], given: dict[str, Any]) -> tuple[Settings, d
         settings = with_value(settings, "bias.opes.further", 0 if own else 3)
     settings = with_value(settings, "sampling.friction", settings.system.friction)
     settings = with_value(settings, "sampling.carry_over", not as_in_paper)
-    settings = with_value(settings, "sampling.max_unbiased_time", settings.sampling.unbiased_time)
-    return with_value(settings, "format", FORMAT), given
+    return with_value(settings, "sampling.max_unbiased_time", settings.sampling.unbiased_time)

@@ -91,7 +91,7 @@ class ShootingAnalysis:
     def _kinetics(self) -> Kinetics | str:
         pairs = self._opposed
         if not self.run.variational_ensemble.crossed:
-            return "no walker has made a round trip"
+            return "the frames do not join the two states"
         return (not pairs and self._trouble) or attempt(lambda: Kinetics(self.shooter, pairs))
 
     @property
@@ -147,7 +147,7 @@ class ShootingAnalysis:
         targets = None if isinstance(found, str) else found
         # Each iteration clears this entry, and each shot adds to its steps.
         if run.summary.get("shooting", {}).get("steps") != shooter.fired.steps:
-            better = refined_model(shooter, self._committors, targets)
+            better = refined_model(shooter, self._committors)
             run.adopt(better or run.variational_model)
             if better and shooter.saving:
                 better.save(run.last_stage.refined_model)

@@ -12,6 +12,7 @@ from ..arrays import Array
 from ..errors import CommittorError
 from ..model import Committor, Network, q_of_z
 from ..results.reader import Run
+from ..reweighting.thinning import fill
 from ..storage.shots import UNDECIDED, Pair
 from ..training.refinement import Outcomes, refine
 from ..training.trainer import with_plateaus
@@ -25,7 +26,7 @@ _ANCHORS = 50  # frames from the bottom of each basin
 _ANCHOR_SHARE = 0.05  # of the shots, that those of a basin are worth at least
 _FIRMNESS, _MOST_LEAK = 30.0, 0.15
 _OFF_PLATEAU = 0.05  # in q
-_CHANCE = 2.0  # a loss of log-likelihood in any test that luck explains
+_SURE_BY = 2.0  # standard errors. A refinement that gains less may add more noise than it removes
 
 
 class QError(NamedTuple):
@@ -61,12 +62,6 @@ class Targets:
         self.shots = np.array([len(each) for each in self._outcomes])
         means = np.array([each.mean() for each in self._outcomes])
         self._data = Outcomes(np.array(values, float), means, self.shots, np.arange(len(means)))
-
-    def gain(self, before: Network, after: Network) -> float:
-        """In log-likelihood. A loss that neither the shots nor the choice of frames explains is -∞."""
-        old, new = (self._data.misfit(network(self._data.values)) for network in (before, after))
-        total, luck = float((old - new).sum()), 2 * np.std(old - new) * np.sqrt(len(old))
-        return total if total > -max(_CHANCE, luck) else -np.inf
 
     def test(self, network: Network) -> ShootingTest:
         predicted = q_of_z(network(self._data.values))
@@ -132,12 +127,15 @@ def _starting_networks(run: Run, committors: Array) -> list[Network]:
     if np.abs(committors - committors_of(run, None)).max() < _OFF_PLATEAU:
         return [start]
     most, seed = run.problem.settings.training.max_frames or 0, run.problem.settings.seed
-    data = ensemble.fill(run.data.dataset(ensemble), most, seed, start, committors)
+    data = fill(run.data.dataset(ensemble), ensemble, most, seed, start, committors)
     return [start, with_plateaus(data, start, seed)]
 
 
-def refined_model(shooter: Shooter, committors: Array, targets: Targets | None) -> Committor | None:
-    """The variational model refined on the opposed pairs, if it does better on unseen shots."""
+def refined_model(shooter: Shooter, committors: Array) -> Committor | None:
+    """The variational model refined on the opposed pairs, if cross-validation clearly favours that.
+
+    The shots of the test have no say, so that they can score what is chosen.
+    """
     run = shooter.run
     pairs = [pair for pair in shooter.pairs(True) if UNDECIDED not in pair.ends]
     if len(pairs) < _FEWEST_PAIRS:
@@ -151,14 +149,15 @@ def refined_model(shooter: Shooter, committors: Array, targets: Targets | None) 
         Outcomes(*map(np.concatenate, zip(*rows, strict=True))),
         run.variational_model.network,
     )
-    best, most, plain = None, 0.0, data.misfit(before(data.values))[data.groups >= 0].sum()
-    most_leak = max(_MOST_LEAK, 2 * _leak(run, before, rows[:2]))
+    best, most, plain = None, 0.0, data.misfit(before(data.values))
+    most_leak, shot = max(_MOST_LEAK, 2 * _leak(run, before, rows[:2])), data.groups >= 0
+    groups = np.unique(data.groups[shot], return_inverse=True)[1]
     for start in _starting_networks(run, committors):
-        after, misfit = refine(start, data, shooter.points.rule.scale)
-        tested = targets.gain(before, after) if targets else 0.0
-        log.debug("Refining gains %.1f on the folds and %.1f on the test", plain - misfit, tested)
-        sound = _leak(run, after, rows[:2]) < most_leak
-        if sound and (gain := plain - misfit + tested) > most:
+        after, gains = refine(start, data, shooter.points.rule.scale)
+        gains += np.bincount(groups, (plain - data.misfit(start(data.values)))[shot])
+        gain, error = gains.sum(), np.std(gains) * np.sqrt(len(gains))
+        log.debug("Refining gains %.1f ± %.1f in log-likelihood on unseen shots", gain, error)
+        if gain > max(most, _SURE_BY * error) and _leak(run, after, rows[:2]) < most_leak:
             best, most = Committor(run.problem.descriptors, after), gain
     return best
 

@@ -64,6 +64,7 @@ class Kinetics:
                 return float(network.total / (ensemble.weights @ side(network)))
 
             value, relative = rate(network), ensemble.log_ratio(density, side(network)).error
+            relative = np.hypot(relative, ensemble.basin_errors[state])
             found.append(Estimate(value, float(np.hypot(value * relative, network.error_of(rate)))))
         return Rates(*found)
 
@@ -148,7 +149,7 @@ def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, 
         return {key: as_entry(rate, f"1/{problem.time_unit}") for key, rate in both}
 
     if not ensemble.crossed:
-        note = "Neither estimate applies, since no walker has made a round trip."
+        note = "Neither estimate applies, since the frames do not join the two states."
         return {**entries(None), "note": note}
     notes, overdamped = [], _overdamped(run, kinetics) if problem.boxes is None else None
     if not overdamped:

@@ -68,19 +68,19 @@ class Shooter:
 
     @cached_property
     def _about(self) -> dict[str, float]:
-        """What stored shots must agree in, to have been drawn from this ensemble."""
+        """What stored shots must agree in, to have been drawn from this ensemble.
+
+        Their density has a mean of 1 under any weights, but other weights may draw other basins.
+        """
         ensemble = self.run.variational_ensemble
-        return {
-            "frames": len(ensemble.z),
-            "intermediates": len(ensemble.intermediates),
-            "scale": self.points.rule.on_slopes,
-        }
+        about = {"frames": len(ensemble.z), "intermediates": len(ensemble.intermediates)}
+        return about | ({"scale": self.points.rule.on_slopes} if about["intermediates"] else {})
 
     @cached_property
     def fired(self) -> Fired:
         fired = Fired()
         for pairs, steps, about in load_batches(self.run.last_stage.shots):
-            if all(math.isclose(about[k], v, rel_tol=1e-5) for k, v in self._about.items()):
+            if all(math.isclose(about.get(k, -1), v, rel_tol=1e-5) for k, v in self._about.items()):
                 fired.add(pairs, steps)
         return fired
 

@@ -8,6 +8,7 @@ from ..analysis.basins import Chart
 from ..arrays import Array
 from ..descriptors import Descriptors
 from ..model import Network, dq_dz
+from ..reweighting.collective import Projection
 from ..reweighting.ensemble import Ensemble
 from ..simulation.shooting import Observation
 from ..states.definition import NEITHER, States
@@ -30,6 +31,7 @@ class StoppingRule:
 
     features: Descriptors
     states: States
+    projection: Projection
     chart: Chart
     bottoms: Array  # for each cell, and last for none: the place whose bottom it is, or `NEITHER`
     network: Network
@@ -40,13 +42,13 @@ class StoppingRule:
     on_ridges: Array | None = None
 
     def __call__(self, positions: Array, boxes: Array | None) -> Observation:
-        *columns, values = self.read(self.features(positions, boxes))
+        *columns, values = self.read(self.states.expand(self.features(positions, boxes)))
         return Observation(columns[0], self.density(*columns), values)
 
-    def read(self, features: Array) -> tuple[Array, Array, Array, Array, Array]:
+    def read(self, expanded: Array) -> tuple[Array, Array, Array, Array, Array]:
         """The places, |∇q|² within the window, the bins of z, the cells and the descriptors."""
-        expanded, values = self.states.expand(features), features[:, : len(self.scale)]
-        labels, cells = self.states.label(expanded), self.chart.cells(expanded)
+        values = expanded[:, : len(self.scale)]
+        labels, cells = self.states.label(expanded), self.chart.cells(self.projection(expanded))
         z, slopes = self.network(values), np.zeros(len(values))
         if (near := np.abs(z) < _WINDOW).any():
             gradient = self.network.gradient(values[near]) * self.scale
@@ -79,14 +81,9 @@ class ShootingPoints:
         basins, grid = landscape.of_frames, landscape.grid
         bottoms, away = np.full(grid.size + 1, NEITHER), ~np.isin(basins, landscape.homes)
         bottoms[grid.cells] = np.where(landscape.settled & away, ensemble.frame_places, NEITHER)
-        chart = grid.chart([axis.column for axis in ensemble.axes])
-        blind = StoppingRule(
-            features, labeller.states, chart, bottoms, network, labeller.dataset().scale
-        )
-        seen = ensemble.each(
-            lambda f: np.column_stack(blind.read(features.values(f.positions, f.boxes))[:4]),
-            features.atoms,
-        )
+        located = labeller.states, ensemble.projection, grid.chart()
+        blind = StoppingRule(features, *located, bottoms, network, labeller.dataset().scale)
+        seen = ensemble.of_features(lambda f: np.column_stack(blind.read(f)[:4]))
         slopes, (places, bins, cells) = seen[:, 1], seen[:, [0, 2, 3]].T.astype(int)
         free = ensemble.weights * (places == NEITHER)
         ridges = 1 + np.append(landscape.ridges(ensemble.places), -1)

@@ -2,6 +2,8 @@
 
 from typing import NotRequired, TypedDict
 
+from .obstacles import Obstacle
+
 
 class Value(TypedDict):
     value: float | None
@@ -31,3 +33,7 @@ class Record(TypedDict):
     further_variables: NotRequired[list[str]]
     slow_motions: NotRequired[list[str]]
     intermediates: NotRequired[int]
+    # Nor has format 2 these.
+    basin_error: NotRequired[float]
+    disagreement: NotRequired[str | None]
+    obstacle: NotRequired[Obstacle | None]

@@ -1,49 +1,53 @@
 """The bias with which an iteration begins, from what the frames of the earlier ones say."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from ..analysis.weights import draw, effective_size
 from ..arrays import Array
 from ..bias import Opes
+from ..bias.concurrent import Concurrent, Span, make_opes
 from ..descriptors import Descriptors
 from ..model import Committor
 from ..reweighting.ensemble import Ensemble
 from ..reweighting.run_data import RunData
+from ..reweighting.thinning import squared_slopes
 from ..simulation.engine import Job
 from ..simulation.platforms import Hardware
+from ..states.amides import wall_of
 from ..states.definition import Cloud
 from ..states.labelling import Labeller
 from ..storage.plan import Plan
 from ..storage.trajectory import Frames
 from ..training.metric import mobility_of, squared_gradient
+from .flattening import Series, opening_series
+from .obstacles import height_reached, progress
 from .record import Record
-from .schedule import BARRIER_GROWTH, plan_next
+from .schedule import further_variables, next_steps
 
 log = logging.getLogger(__name__)
 
 # Where z is flatter than this share of |∇z|² at the barrier, V_K stops pushing. Left to itself it
 # would drive walkers out of the bottoms of the basins, which is where the weight lies.
 _FLOOR = 0.3
-# A kernel's first width, in thermal spreads. With three variables or more, fine kernels would number
-# thousands, so all are coarse while the walkers explore. Once they cross, the others resolve the
-# basins and z need not: its kernels then span the wiggles of a young committor.
-_WIDTH = {"few": 1.2, "exploring": 3.0, "crossing": 1.8}
-_Z_WIDTH = {"few": 2.0, "exploring": 3.0}
-_BROAD_IN_Z = 1.2
-_NARROWEST = (0.6, 0.45)  # of that width, in a seeded OPES: finer kernels only slow each step
-_STEPS_IN_A_WIDTH = 10  # at a thermal speed. Finer kernels heat the system
+_WIDTH, _Z_WIDTH = 1.2, 2.0  # of a kernel at first, in thermal spreads
 _Z_SPREADS = (0.125, 0.25)
-_Z_BINS = 20
+_NARROWEST = 0.6  # of that width, in a seeded OPES: finer kernels only slow each step
+_STEPS_IN_A_WIDTH = 10  # at a thermal speed. Finer kernels heat the system
+# A kernel smears the weight of a slope uphill, which leaves a wall that no barrier fills. Over one
+# width, the free energy may rise by this many kT.
+_RISE_IN_A_WIDTH = 2.5
+_BINS = 20  # from one state to the other
 _BESIDE_THE_BARRIER = 10.0  # in z: where a frame of an intermediate is taken to lie, for its slope
-_FOR_SLOW_MOTIONS = 10.0  # kT: the least OPES barrier while one is driven
-# With three variables or more, two kT of the barrier are left standing. Walkers cross as often, since
-# they stray less, and many more of their frames lie where the weight is.
-_TEMPERING, _LEAST_BIAS_FACTOR = 0.5, 4.0
-_HEADROOM = 4.0  # kT of OPES barrier, for what the cells of a landscape do not resolve
+_LEAST_BIAS_FACTOR = 4.0
+_HEADROOM, _HEADROOM_AT_A_WALL = 4.0, 12.0  # kT of OPES barrier, above what the frames show
+_MOST_FOR_A_STRIDE = 20.0  # kT. Deeper tails of kernels meet in kinks that need every step
+_MOST_DOUBT = 4.0  # kT
 # A bias that changes much during one stay in a basin skews the weights toward equal populations.
 _DEPOSITS_FOR_A_TRANSITION, _DEPOSITS = 20, (50, 10_000)
 
@@ -51,19 +55,27 @@ _DEPOSITS_FOR_A_TRANSITION, _DEPOSITS = 20, (50, 10_000)
 def planned_job(
     labeller: Labeller, hardware: Hardware, committor: Committor, damping: float, plan: Plan
 ) -> Job:
-    problem = labeller.problem
-    variables = [*problem.opes_variables(), *map(labeller.features.driver, plan.further)]
+    problem, driver = labeller.problem, labeller.features.driver
+    variables = [*problem.opes_variables(), *map(driver, plan.further)]
     # After a blow-up, the kernels are as likely to have been too steep as V_K is.
     sigma = plan.sigma and [width / damping**2 for width in plan.sigma]
     job = problem.biased_job(
         hardware, committor, plan.barrier, damping, variables, sigma, plan.epsilon
     )
-    more = {
+    more: dict[str, object] = {
         "bias_factor": plan.bias_factor,
-        "narrowest": _NARROWEST[len(variables) > 2] * plan.seeded,
+        "narrowest": _NARROWEST * plan.seeded,
     }
-    partial = len(problem.stored_atoms) < len(problem.masses)
-    return replace(job, opes=job.opes and job.opes | more, keep_whole=partial)
+    more |= {"spans": [Span(*span) for span in plan.series.values()]} if plan.series else {}
+    return replace(
+        job,
+        opes=job.opes and job.opes | more,
+        series=tuple(map(driver, plan.series)),
+        native_wall=wall_of(labeller.amides, problem.boxes is not None),
+        friction=plan.friction or job.friction,
+        stride=plan.stride or job.stride,
+        keep_whole=len(problem.stored_atoms) < len(problem.masses),
+    )
 
 
 def opening(
@@ -76,67 +88,85 @@ def opening(
 
     `ensemble` holds the earlier frames, read by the committor that is to bias it.
     """
-    problem, labeller = run_data.problem, run_data.labeller
-    settings, features = problem.settings, labeller.features
-    order_parameters = [
-        features.names[c] for c in labeller.states.order_parameters if features.variable(c)
-    ]
-    plan, note = plan_next(records, settings, order_parameters)
-    if note:
-        log.warning("%s", note)
-    job, opes = job_for(plan), settings.bias.opes
-    assert job.committor is not None
-    slow = records[-1].get("slow_motions", [])
-    seed = _Seed(ensemble, job, problem.masses) if ensemble else None
-    if seed:
-        steepness = seed.steepness()
-    else:
-        frames = Frames.join([labeller.frames(s, job.committor.descriptors.atoms) for s in "AB"])
-        steepness = float(np.mean(_squared_slopes(job, problem.masses, frames)))
-    plan = replace(plan, epsilon=_FLOOR * steepness + 1e-30)
+    problem, labeller, last = run_data.problem, run_data.labeller, records[-1]
+    settings, features, opes = problem.settings, labeller.features, problem.settings.bias.opes
+    known = [features.names[c] for c in labeller.states.order_parameters if features.variable(c)]
+    further = further_variables(records, settings, known)
+    plan = Plan(next_steps(records, settings), opes.barrier, further[:1])
+    seed = _Seed(ensemble, job_for(plan), labeller) if ensemble else None
+    steepness = seed.steepness if seed else _steepness_in_states(job_for(plan), labeller)
+    job = job_for(plan := replace(plan, epsilon=_FLOOR * steepness + 1e-30))
     if not job.opes:
         return plan, {}
-    if plan.further:
-        log.info("OPES drives %s", "; ".join([*opes.variables, *plan.further]))
-    crossing = records[-1]["transitions"] >= 2
-    if settings.sampling.carry_over or plan.further:
+    if further:
+        log.info("The bias drives %s", "; ".join([*opes.variables, *further]))
+    # Where there is but one further variable, OPES resolves it.
+    hills = further if len(further) > 1 else ()
+    series = opening_series(run_data, run_data.stage(len(records) - 1), ensemble, hills)
+    plan = replace(plan, series={name: each.span for name, each in series.items()})
+    if seed:
+        seed.apply(job, series)
+    if settings.sampling.carry_over or further:
         given = problem.opes_arguments(None)["sigma"] or []
-        widths = _widths(job, labeller, seed, crossing)
-        plan = replace(plan, sigma=(*given, *widths[len(given) :]))
-    if not (seed and settings.sampling.carry_over):
-        return plan, Opes(**job_for(plan).opes).state()
-    if crossing and np.isfinite(needed := seed.barrier(job_for(plan))):
-        # More would only open the way to ground that has no part in the transition.
-        needed = min(needed, (plan.barrier or 0) * BARRIER_GROWTH)
-        needed = max(needed, _FOR_SLOW_MOTIONS * problem.kt * bool(set(slow) & set(plan.further)))
-        plan = replace(plan, barrier=float(np.clip(needed, opes.min_barrier, opes.max_barrier)))
-        factor = (_TEMPERING if len(job.variables) > 2 else 1) * (plan.barrier or 0) / problem.kt
-        plan = replace(plan, bias_factor=max(factor, _LEAST_BIAS_FACTOR))
-    plan = replace(plan, seeded=True)
-    return plan, seed.opes(job_for(plan)).state()
+        walled = any(record.get("obstacle") == "wall" for record in records)
+        plan = replace(plan, sigma=(*given, *_widths(job, labeller, seed, walled)[len(given) :]))
+    if not seed:
+        return plan, _empty(job_for(plan), series).state()
+
+    # A higher barrier than the way needs only opens ground that has no part in the transition.
+    wall = last.get("obstacle") == "wall"
+    headroom = problem.kt * (_HEADROOM_AT_A_WALL if wall and not seed.joined else _HEADROOM)
+    most = math.inf if wall else (last["barrier"] or 0) + headroom * (last["transitions"] >= 2)
+    needed = min(seed.barrier(job) + headroom, most)
+    barrier = float(np.clip(needed, opes.min_barrier, opes.max_barrier))
+    plan = replace(
+        plan, barrier=barrier, stride=1 if barrier > _MOST_FOR_A_STRIDE * problem.kt else None
+    )
+    if not settings.sampling.carry_over:
+        return plan, _empty(job_for(plan), series).state()
+    factor = barrier / problem.kt / (2 if last.get("obstacle") == "narrow state" else 1)
+    plan = replace(plan, seeded=True, bias_factor=max(factor, _LEAST_BIAS_FACTOR))
+    if wall:  # up which the bias must change fast, and so heats the walkers
+        return plan, seed.fill(_empty(job_for(plan), series), 0).state()
+    made = sum(record["walker_steps"] for record in records[1:]) // (opes.pace or 1)
+    plan = replace(plan, friction=settings.sampling.min_friction)
+    return plan, seed.fill(_empty(job_for(plan), series), made // 2).state()
 
 
-def _widths(
-    job: Job, labeller: Labeller, seed: "_Seed | None", crossing: bool
-) -> tuple[float, ...]:
-    """For each variable of OPES, a width that resolves the narrowest basin.
+def _steepness_in_states(job: Job, labeller: Labeller) -> float:
+    assert job.committor is not None
+    frames = Frames.join([labeller.frames(s, job.committor.descriptors.atoms) for s in "AB"])
+    return float(np.mean(_squared_slopes(job, labeller.problem.masses, frames)))
+
+
+def _empty(job: Job, series: dict[str, Series]) -> Opes:
+    opes = make_opes(job.opes)
+    if isinstance(opes, Concurrent):
+        opes.coefficients[:] = [each.coefficients for each in series.values()]
+        opes.hills[:] = [each.hills for each in series.values()]
+    return opes
+
+
+def _widths(job: Job, labeller: Labeller, seed: "_Seed | None", walled: bool) -> list[float]:
+    """For each variable of OPES, a width that resolves the narrowest basin and any wall.
 
     A wider kernel would overfill the sides of that basin, and fence it off.
     """
     assert job.committor is not None
-    found = []
-    case = "few" if len(job.variables) < 3 else "crossing" if crossing else "exploring"
+    found, least = [], _STEPS_IN_A_WIDTH * job.timestep
     for number, variable in enumerate(job.variables):
         if isinstance(variable, Descriptors):
-            within = seed.spreads(number, variable.kinds[0].period) if seed else []
-            resolved = _STEPS_IN_A_WIDTH * job.timestep * labeller.speed_of(variable)
-            found.append(max(_WIDTH[case] * min([labeller.spread_of(variable), *within]), resolved))
-        elif case == "crossing":
-            found.append(_BROAD_IN_Z)
+            period = variable.kinds[0].period
+            spread = min(
+                [labeller.spread_of(variable), *(seed.spreads(number, period) if seed else [])]
+            )
+            width = max(_WIDTH * spread, least * labeller.speed_of(variable))
+            found.append(seed.finest(number, width) if seed and walled else width)
         else:
-            spread = min(np.std(job.committor.network(labeller.values(state))) for state in "AB")
-            found.append(_Z_WIDTH[case] * float(np.clip(spread, *_Z_SPREADS)))
-    return tuple(found)
+            spread = min(float(np.std(job.committor.network(labeller.values(s)))) for s in "AB")
+            width = _Z_WIDTH * float(np.clip(spread, *_Z_SPREADS))
+            found.append(max(width, least * seed.speed_of_z(job.committor)) if seed else width)
+    return found
 
 
 def _squared_slopes(job: Job, masses: Array, frames: Frames) -> Array:
@@ -151,21 +181,51 @@ def _squared_slopes(job: Job, masses: Array, frames: Frames) -> Array:
 
 
 class _Seed:
-    """The earlier frames, measured by the committor and along the variables of a new `job`."""
+    """The earlier frames, along the variables of a new `job`.
 
-    def __init__(self, ensemble: Ensemble, job: Job, masses: Array) -> None:
-        assert job.committor is not None
-        self._ensemble, atoms = ensemble, job.committor.descriptors.atoms
-        self._squares = ensemble.each(lambda f: _squared_slopes(job, masses, f), atoms)
-        self._columns = [
-            ensemble.values(v)[:, 0] if isinstance(v, Descriptors) else ensemble.z
-            for v in job.variables
-        ]
+    After `apply`, their weights are those under all of the bias but OPES.
+    """
 
+    def __init__(self, ensemble: Ensemble, job: Job, labeller: Labeller) -> None:
+        assert job.committor is not None and job.kolmogorov is not None
+        self._ensemble, self._masses = ensemble, labeller.problem.masses
+        self._names, self.joined = labeller.features.names, ensemble.crossed
+        if job.kolmogorov.gradient == "coordinates":
+            atoms = job.committor.descriptors.atoms
+            self._squares = ensemble.each(lambda f: _squared_slopes(job, self._masses, f), atoms)
+        else:
+            self._squares = squared_slopes(ensemble, job.committor.network)
+        own = (
+            ensemble.values(v) if isinstance(v, Descriptors) else ensemble.z for v in job.variables
+        )
+        self._values = np.column_stack([np.zeros((len(ensemble.z), 0)), *own])
+        self._periods = job.opes.get("periods", ())
+        # A bias that fills a place too little draws walkers in, and is corrected. One that fills it
+        # too much keeps them out, so that the error would stay. So each weight is taken less its error.
+        doubt = np.minimum(ensemble.estimator.uncertainties, _MOST_DOUBT)[ensemble.cells]
+        self._weights = ensemble.weights * np.exp(-doubt)
+
+    @cached_property
     def steepness(self) -> float:
         """The usual |∇z|² near q = 1/2, but not on the plateau of an intermediate."""
         z = np.abs(self._ensemble.z) + _BESIDE_THE_BARRIER * (self._ensemble.depths > 1)
         return float(np.median(self._squares[z <= max(1.0, np.quantile(z, 0.02))]))
+
+    def apply(self, job: Job, series: dict[str, Series]) -> None:
+        assert job.kolmogorov is not None
+        ensemble = self._ensemble
+        energy = job.kolmogorov.energy(ensemble.z, self._squares)
+        for name, (span, coefficients, _) in series.items():
+            energy += span.energy(ensemble.column(self._names.index(name)), coefficients)
+        self._weights = self._weights * np.exp((energy.min() - energy) / ensemble.kt) + 1e-300
+
+    def speed_of_z(self, committor: Committor) -> float:
+        """At a thermal velocity, on the steeper of the frames."""
+        ensemble, descriptors = self._ensemble, committor.descriptors
+        frames = ensemble.frames(draw(self._squares + 1e-300, 100), descriptors.atoms)
+        mobility = mobility_of(descriptors, self._masses)
+        squares = squared_gradient(committor, mobility, frames.positions, frames.boxes)
+        return float(np.sqrt(ensemble.kt * np.median(squares)))
 
     def spreads(self, number: int, period: float) -> list[float]:
         """Of one variable, in each intermediate that enough frames describe."""
@@ -173,29 +233,38 @@ class _Seed:
         for basin in ensemble.intermediates:
             weights = ensemble.weights * (ensemble.landscape.of_frames == basin)
             if effective_size(weights) > 30:
-                drawn = self._columns[number][draw(weights, 500), None]
+                drawn = self._values[draw(weights, 500), number, None]
                 found.append(float(Cloud.of(drawn, np.array([period])).spread[0]))
         return found
 
-    def _weights(self, job: Job) -> Array:
-        """Under the new V_K alone."""
-        assert job.kolmogorov is not None
-        v_k = job.kolmogorov.energy(self._ensemble.z, self._squares)
-        return self._ensemble.weights_to_fill * np.exp((v_k.min() - v_k) / self._ensemble.kt)
+    def _profile(self, number: int) -> tuple[Array, float]:
+        """-ln of the weight in some bins of a variable from one state to the other, and their width."""
+        way, span = progress(self._ensemble, self._values[:, number], self._periods[number])
+        along = np.histogram(way, _BINS, (0, 1), weights=self._weights)[0]
+        return -np.log(np.where(along > 0, along, np.nan)), span / _BINS
+
+    def finest(self, number: int, width: float) -> float:
+        """`width`, or less if the way from one state to the other is too steep along a variable."""
+        profile, step = self._profile(number)
+        steepest = np.nanmax(np.abs(profile[2:] - profile[:-2]), initial=1e-9) / (2 * step)
+        return float(np.clip(_RISE_IN_A_WIDTH / steepest, width / 5, width))
 
     def barrier(self, job: Job) -> float:
-        """What V_K leaves for OPES to fill between A and B. It is infinite until they are joined."""
-        ensemble, weights = self._ensemble, self._weights(job)
-        height = ensemble.landscape.barrier(weights, ensemble.notable)
-        if "z" in job.variables and np.isfinite(height):
-            ends = [np.median(ensemble.z[ensemble.labels == state]) for state in (0, 1)]
-            along = np.histogram(ensemble.z, _Z_BINS, (min(ends), max(ends)), weights=weights)[0]
-            height = max(height, np.ptp(np.log(along[along > 0])))
-        return (height + _HEADROOM) * self._ensemble.kt
+        """What is left for OPES to fill between A and B, or as far as the walkers have come."""
+        ensemble = self._ensemble
+        height = ensemble.landscape.barrier(self._weights, ensemble.notable)
+        if not (self.joined and np.isfinite(height)):
+            height = height_reached(ensemble, self._weights)
+        if "z" in job.variables and self.joined:
+            profile = self._profile(job.variables.index("z"))[0]
+            height = max(height, np.nanmax(profile) - np.nanmin(profile))
+        return height * ensemble.kt
 
-    def opes(self, job: Job) -> Opes:
-        """The fewer transitions lie behind the seed, the sooner new kernels outweigh it."""
-        opes = Opes(**job.opes)
+    def fill(self, opes: Opes, least: int) -> Opes:
+        """The fewer transitions lie behind the seed, the sooner new kernels outweigh it.
+
+        It counts as no fewer than `least` deposits: slow walkers cannot follow a bias that races.
+        """
         deposits = np.clip(_DEPOSITS_FOR_A_TRANSITION * self._ensemble.transitions, *_DEPOSITS)
-        opes.seed(np.column_stack(self._columns), self._weights(job), int(deposits))
+        opes.seed(self._values, self._weights, max(int(deposits), least))
         return opes

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from itertools import islice
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,7 +14,8 @@ from ..inputs.problem import Problem
 from ..model import Committor, Network
 from ..reweighting.ensemble import Ensemble
 from ..reweighting.run_data import RunData
-from ..reweighting.slow import find_slow_motion
+from ..reweighting.slow import find_slow_motions, what_walks_differ_in
+from ..reweighting.thinning import fill
 from ..simulation.engine import seed_of
 from ..states.labelling import Labeller, LeftState
 from ..storage.checkpoint import Checkpoint
@@ -22,9 +24,10 @@ from ..storage.lock import confirm_held
 from ..storage.plan import Plan
 from ..training import Fit, train
 from ..training.trainer import STRONGEST
+from .obstacles import EXPLANATIONS, Obstacle, diagnose
 from .record import Record
 from .sampler import Sampler
-from .schedule import ENOUGH_TO_TRAIN, judge
+from .schedule import ENOUGH_TO_TRAIN, describe_disagreement, judge
 from .summary import write_summary
 
 log = logging.getLogger(__name__)
@@ -32,7 +35,7 @@ log = logging.getLogger(__name__)
 _RETRIES = 3
 _DAMPING = 0.7
 _BREVITY = (1, 5, 25, 1)  # of the unbiased runs, after so many that left their state
-_MOST_SLOW_MOTIONS = 3
+_LEAST_ROOM = 3  # for slow motions, which then take the place of order parameters in the bias
 _ENOUGH_FOR_SLOW_MOTIONS = 30  # transitions. Over fewer, any loose part seems to remember its place
 
 
@@ -59,6 +62,13 @@ class Workflow:
                 confirm_held()
                 write_summary(self.folder, self.problem, self.records)
                 self.display.iteration(self.records[-1], self.problem.energy_unit)
+                self._explain(self.records[-1])
+
+    def _explain(self, record: Record) -> None:
+        if obstacle := record.get("obstacle"):
+            log.warning("The walkers did not cross and return: %s", EXPLANATIONS[obstacle])
+        if record.get("disagreement") is not None:
+            log.warning("So far %s", describe_disagreement(record))
 
     def _sample(self, iteration: int) -> Checkpoint:
         """Run the walkers. If they blow up or stray, set that attempt aside and make another."""
@@ -144,9 +154,12 @@ class Workflow:
             assert start is not None and options.max_frames is not None
             first = max(1, iteration + 1 - (options.history or iteration))
             ensemble = self._ensemble(range(first, iteration + 1), start, self._slow_motions)
+            if not np.isin((0, 1), ensemble.labels).all():
+                # K would be 0 for any q that steps between a state and the frames that left it.
+                options = options.model_copy(update={"optimizer": "none"})
             carry_over = self.settings.sampling.carry_over
             data = self.data.dataset(ensemble) if carry_over else labeller.dataset()
-            data = ensemble.fill(data, options.max_frames, seed, start)
+            data = fill(data, ensemble, options.max_frames, seed, start)
             # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
             # model would put a cliff in that gap, and its bias would keep all later walkers out.
             classified = iteration == 1 and self.problem.initial_network is None
@@ -176,37 +189,43 @@ class Workflow:
         assert ensemble is not None
         return ensemble
 
-    def _all_frames(self, iteration: int, network: Network) -> tuple[Ensemble, list[str]]:
-        """All the frames so far, and the slow motions, with any that they newly show."""
-        slow, iterations, labeller = (
-            self._slow_motions,
-            range(1, iteration + 1),
-            self.data.labeller,
-        )
-        ensemble, names = self._ensemble(iterations, network, slow), labeller.features.names
-        if ensemble.transitions >= _ENOUGH_FOR_SLOW_MOTIONS and len(slow) < _MOST_SLOW_MOTIONS:
-            found = find_slow_motion(ensemble, labeller, [names.index(name) for name in slow])
-            if found is not None:
-                log.warning("Found a slow motion that z does not drive: %s", names[found])
-                slow = [*slow, names[found]]
-                ensemble = self._ensemble(iterations, network, slow)
-        return ensemble, slow
+    def _new_slow_motions(self, ensemble: Ensemble, stuck: bool) -> list[str]:
+        """One that many transitions show, or all there is room for once more time has not helped.
+
+        A fold that has not yet changed remembers everything, so nothing stands out in it.
+        """
+        labeller, slow = self.data.labeller, self._slow_motions
+        stuck &= self.records[-1].get("obstacle") not in (None, "wall")
+        stuck &= not labeller.features.fold
+        room = (self.settings.bias.opes.further or 0) - len(labeller.states.order_parameters)
+        room = max(max(room, _LEAST_ROOM) - len(slow), 0)
+        most = room if stuck else min(room, ensemble.transitions >= _ENOUGH_FOR_SLOW_MOTIONS)
+        names = labeller.features.names
+        found = find_slow_motions(ensemble, labeller, [names.index(name) for name in slow], stuck)
+        return [names[column] for column in islice(found, most)]
 
     def _reweight(self, iteration: int, sampled: Checkpoint, fit: Fit, seconds: float) -> Record:
-        ensemble, slow, plan = None, [], Plan(0, None)  # type: ignore[var-annotated]
+        ensemble, slow, plan, newest = None, self._slow_motions, Plan(0, None), []
+        obstacle: Obstacle | None = None
         if iteration:
-            ensemble, slow = self._all_frames(iteration, fit.committor.network)
+            so_far, network = range(1, iteration + 1), fit.committor.network
+            ensemble = self._ensemble(so_far, network, slow)
+            newest = [walk for walk in ensemble.walks if walk.iteration == iteration]
+            stuck = sum(walk.every_transition for walk in newest) < 2
+            if found := self._new_slow_motions(ensemble, stuck):
+                for name in found:
+                    log.warning("Found a slow motion that z does not drive: %s", name)
+                ensemble = self._ensemble(so_far, network, slow := [*slow, *found])
+            if stuck:
+                obstacle = "hidden motion" if found else diagnose(ensemble, iteration)
             plan, self._reweighted = Plan.load(self.data.stage(iteration).plan), ensemble
-        newest = [
-            walk for walk in (ensemble.walks if ensemble else ()) if walk.iteration == iteration
-        ]
-        for walk in newest:
-            if walk.astray:
-                log.warning(
-                    "Walker %s turned an amide over. Its frames after that are left out", walk.name
-                )
         estimate = ensemble.delta_f() if ensemble else None
         value, error = (x if np.isfinite(x) else None for x in estimate or (np.nan, np.nan))
+        basin_error, disagreement = 0.0, None
+        if ensemble and value is not None:
+            basin_error = ensemble.kt * float(ensemble.basin_errors[2])
+            if ensemble.variance_of_log_ratio(*ensemble.shares).disagreement[0] > 0:
+                disagreement = what_walks_differ_in(ensemble, self.data.labeller) or ""
         steps = [state.step for state in sampled.walkers.values()]
         return {
             "iteration": iteration,
@@ -218,10 +237,13 @@ class Workflow:
             "effective_sample_size": sum(effective_size(walk.weights) for walk in newest),
             "kolmogorov_sample_size": fit.effective_size,
             "delta_f": {"value": value, "error": error},
-            "steps": sum(steps),
+            "basin_error": basin_error,
+            "disagreement": disagreement,
+            "obstacle": obstacle,
+            "steps": sum(steps) + self.folder.failed_steps(iteration),
             "walker_steps": max(steps),
             "barrier": plan.barrier,
-            "further_variables": list(plan.further),
+            "further_variables": list(dict.fromkeys([*plan.further, *plan.series])),
             "slow_motions": slow,
             "intermediates": len(ensemble.intermediates) if ensemble else 0,
             "regularization": fit.regularization,

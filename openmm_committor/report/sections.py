@@ -77,11 +77,14 @@ class Contents:
     def _order_parameters(self) -> dict[str, Descriptors]:
         """The features along which the basins lie, those that define the states first."""
         features = self.run.data.labeller.features
-        columns = [a.column for a in self.run.ensemble.axes if a.column < len(features.names)]
+        columns = [
+            *self.run.data.labeller.states.order_parameters,
+            *self.run.ensemble.projection.columns,
+        ]
         return {
             short_name(features.names[column]): variable
             for column in columns
-            if (variable := features.variable(column)) is not None
+            if column < len(features.names) and (variable := features.variable(column)) is not None
         }
 
     def _column(self, name: str) -> Column:
@@ -104,13 +107,16 @@ class Contents:
             self._columns[name] = Column(safe, label, self.run.values(variable), title, factor)
         return self._columns[name]
 
-    def _surface(self, columns: Sequence[Column], weights: Array, kt: float) -> Surface:
+    def _surface(self, columns: Sequence[Column], weights: Array | None = None) -> Surface:
+        """The free energy or, in kT, that of other `weights`."""
         edges = []
         for column in columns:
             low, high = column.values.min(), column.values.max()
             edges.append(np.linspace(low, max(high, low + 1e-6), 61))
         values = np.column_stack([column.values for column in columns])
-        return free_energy_surface(values, weights, kt, edges, self.run.ensemble.blocks)
+        if weights is None:
+            return self.run.ensemble.free_energy(values, edges)
+        return free_energy_surface(values, weights, 1.0, edges, self.run.ensemble.blocks)
 
     def molecule(self, section: Section) -> None:
         run, mechanism, views = self.run, self.mechanism, []
@@ -188,14 +194,14 @@ class Contents:
         scale, title = self._units.scale, f"F ({self._units.energy})"
         if not ensemble.crossed:
             section.notes.append(
-                "No walker has made a round trip. The shape of each basin holds, "
+                "The frames do not join the two states. The shape of each basin holds, "
                 "but not their relative depth."
             )
         singles = [[name] for name in dict.fromkeys(["z", "q", *self._named, *self._extra])]
         for names in [*singles, *(self._pairs or [self._named[:2]])]:
             columns = [self._column(name) for name in names]
             surface, labels = (
-                self._surface(columns, ensemble.weights, ensemble.kt),
+                self._surface(columns),
                 [c.label for c in columns],
             )
             shown, titles = _as_shown(surface, columns, scale), [c.title for c in columns]
@@ -216,7 +222,7 @@ class Contents:
         self._doubt_without_crossings(section)
         columns, channels = [self._column(name) for name in names], mechanism.channels
         labels, at = [c.label for c in columns], np.column_stack([c.values for c in columns])
-        surface = self._surface(columns, self.run.kolmogorov_weights, 1.0)
+        surface = self._surface(columns, self.run.kolmogorov_weights)
         titles, factors = [c.title for c in columns], np.array([c.factor for c in columns])
         marks = {
             f"channel {n} ({c.share.value:.0%})": factors * at[c.medoid]
@@ -259,7 +265,7 @@ class Contents:
 
     def _doubt_without_crossings(self, section: Section) -> None:
         if not self.run.ensemble.crossed:
-            section.notes.append("No walker has made a round trip, so this is only a guess.")
+            section.notes.append("The frames do not join the two states, so this is only a guess.")
 
     def _save(self, section: Section, files: dict[str, Any]) -> None:
         for name, frames in files.items():

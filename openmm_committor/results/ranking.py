@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..descriptors import Descriptors
+from ..reweighting.thinning import fill
 from ..settings.atoms import DescriptorSpec
 from ..settings.document import read_document
 from ..settings.input_files import Finder
@@ -33,7 +34,7 @@ def rank_descriptors(
     ensemble, problem, ranked = run.ensemble, run.problem, []
     for name, descriptors in sets.items():
         data = run.data.labeller.dataset(descriptors)
-        fit = train(ensemble.fill(data, frames, 0), TrainingSettings(), seed=problem.settings.seed)
+        fit = train(fill(data, ensemble, frames, 0), TrainingSettings(), seed=problem.settings.seed)
         ranked.append(
             Ranked(
                 name,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..analysis.free_energy import Course, Surface, free_energy_surface
+from ..analysis.free_energy import Course, Surface
 from ..analysis.weights import kolmogorov_weights
 from ..arrays import Array
 from ..descriptors import Descriptors
@@ -25,6 +25,8 @@ from ..settings.input_files import Finder
 from ..settings.root import parse_section
 from ..simulation.molecules import make_whole
 from ..storage.folder import RunFolder, Stage
+from ..storage.trajectory import Frames
+from ..training.constraints import Constraints
 from ..training.metric import mobility_of, squared_gradient
 from .notebook import as_html
 
@@ -114,10 +116,7 @@ class Run:
         if model is self.variational_model:
             return ensemble
         return ensemble.with_z(
-            ensemble.each(
-                lambda f: model.network(model.descriptors.values(f.positions, f.boxes)),
-                model.descriptors.atoms,
-            )
+            ensemble.of_features(lambda f: model.network(f[:, : len(model.descriptors)]))
         )
 
     @cached_property
@@ -125,10 +124,16 @@ class Run:
         """Of the variational model, on each frame of `ensemble`."""
         model = self.variational_model
         mobility = mobility_of(model.descriptors, self.problem.masses)
-        return self.variational_ensemble.each(
-            lambda f: squared_gradient(model, mobility, f.positions, f.boxes),
-            model.descriptors.atoms,
-        )
+        constraints = Constraints(model.descriptors, self.problem.masses, self.problem.constraints)
+
+        def squares(frames: Frames) -> Array:
+            own, forbidden = (
+                constraints.own(frames.positions),
+                constraints.forbidden(frames.positions),
+            )
+            return squared_gradient(model, mobility, own, frames.boxes, forbidden)
+
+        return self.variational_ensemble.each(squares, constraints.atoms)
 
     def terms_of_k(self) -> Array:
         """|∇q|² of the variational model, on each frame of `ensemble`."""
@@ -154,7 +159,7 @@ class Run:
         ensemble = self.ensemble
         if not ensemble.crossed:
             raise CommittorError(
-                f"no walker of {self.path} has made a round trip, so there is no ΔF"
+                f"the frames of {self.path} do not join the two states, so there is no ΔF"
             )
         return ensemble.delta_f_over_time()
 
@@ -191,4 +196,4 @@ class Run:
         """The free energy along one or more variables, with errors. `bins` is a count or the edges."""
         ensemble = self.ensemble
         values = np.column_stack([self.values(variable) for variable in variables])
-        return free_energy_surface(values, ensemble.weights, ensemble.kt, bins, ensemble.blocks)
+        return ensemble.free_energy(values, bins)

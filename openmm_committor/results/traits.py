@@ -44,8 +44,7 @@ def locate(run: Run, weights: Array) -> tuple[Cloud, int]:
     """Where frames of these weights lie, and the frame that is nearest to their middle."""
     features = run.data.labeller.features
     drawn = draw(weights, _SAMPLES, run.problem.settings.seed)
-    frames = run.ensemble.frames(drawn, features.all.atoms)
-    values = features.all.values(frames.positions, frames.boxes)
+    values = run.ensemble.features(drawn)[:, : len(features.periods)]
     cloud = Cloud.of(values, features.periods)
     away = np.abs(offsets(values, cloud.centre, features.periods)) / cloud.deviation
     return cloud, int(drawn[away.sum(axis=1).argmin()])

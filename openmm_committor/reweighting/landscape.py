@@ -1,6 +1,6 @@
 """The basins that the walkers have visited, and which of them make up A and B.
 
-Basins are found along the features that define the states, and along any slow motions. A basin
+Basins are found along the order parameters, or their collective motions, and any slow motions. A basin
 belongs to a state if it differs from it only in a slow motion, as another rotamer does, or if the
 ridge between them is low beside the barrier from A to B. Any other is an intermediate.
 """
@@ -18,7 +18,6 @@ from ..states.definition import NEITHER, Axis
 _LOW_RIDGE = 0.4  # of the barrier between the states
 _SHARE_IN_STATE = 0.1
 _NEAR_THE_TOP = 2.0  # kT
-_Z_BIN, _Z_REACH = 0.1, 2.0
 
 
 def make_grid(coordinates: Array, axes: Sequence[Axis]) -> Grid:
@@ -30,34 +29,21 @@ def make_grid(coordinates: Array, axes: Sequence[Axis]) -> Grid:
     return Grid(coordinates, np.array(around) * [bool(a.period) for a in axes], np.array(widths))
 
 
-def _on_plateau(z: Array, weights: Array) -> Array:
-    """Which frames lie in a well of F(z) between the states.
-
-    q is flat in a dip, so weight piles up there: along q, a dip looks twice as deep as it is.
-    """
-    grid = Grid(np.clip(z, -_Z_REACH, _Z_REACH)[:, None], np.zeros(1, int), _Z_BIN)
-    wells = grid.basins(grid.free_energy(weights))[grid.cells]
-    middles = np.bincount(wells, weights * z) / np.bincount(wells, weights + 1e-300)
-    return (np.abs(middles) < _Z_REACH / 2)[wells] & ~np.isin(
-        wells, wells[[z.argmin(), z.argmax()]]
-    )
-
-
 class Landscape:
     """`of_frames` is the basin of each frame, and `settled` says whether it lies at the bottom.
 
-    `weights` need only be rough. `labels` say which frames lie in the states.
+    `labels` say which frames lie in the states. `scale` multiplies every threshold.
     """
 
-    def __init__(self, grid: Grid, weights: Array, labels: Array) -> None:
-        self.grid, self._labels = grid, labels
+    def __init__(self, grid: Grid, weights: Array, labels: Array, scale: float = 1.0) -> None:
+        self.grid, self._labels, self._scale = grid, labels, scale
         energy, held = (
             grid.free_energy(weights),
             [grid.sums(weights * (labels == s)) for s in (0, 1)],
         )
         a, b = (int(each.argmax()) for each in held)
         self._ends = (a, b) if all(each.any() for each in held) else None
-        self._of_cells = grid.basins(energy, self._ends)
+        self._of_cells = grid.basins(energy, self._ends, scale * LEAST_DEPTH)
         self.count = int(self._of_cells.max()) + 1
         self.of_frames: Array = self._of_cells[grid.cells]
         rims = grid.passes(energy, self._of_cells).min(axis=1)
@@ -65,8 +51,6 @@ class Landscape:
         self.settled: Array = (energy <= levels[self._of_cells])[grid.cells]
         for state, cell in enumerate(self._ends or ()):
             self.settled |= (labels == state) & (self.of_frames == self._of_cells[cell])
-        #: How far each frame's cell lies above the floor of its basin, in kT.
-        self.heights: Array = (energy - self._floors(energy)[self._of_cells])[grid.cells]
 
     def _floors(self, energy: Array) -> Array:
         floors = np.full(self.count, np.inf)
@@ -127,14 +111,16 @@ class Landscape:
         shares = np.array(
             [np.bincount(self.of_frames, weights * (loose_labels == s)) for s in (0, 1)]
         )
-        owners = np.where(shares.max(axis=0) > _SHARE_IN_STATE * totals, shares.argmax(0), NEITHER)
+        owners = np.where(
+            shares.max(axis=0) > _SHARE_IN_STATE / self._scale * totals, shares.argmax(0), NEITHER
+        )
         if not self._ends:
             return owners
         owners[self.homes] = 0, 1
         floors, passes = self._floors(energy), self.grid.passes(energy, self._of_cells)
         top, deeper = self.grid.saddle(energy, *self._ends), np.minimum.outer(floors, floors)
-        low = passes - deeper < _LOW_RIDGE * (min(top, energy.max()) - deeper)
-        low |= passes - np.maximum.outer(floors, floors) < LEAST_DEPTH / 2
+        low = passes - deeper < self._scale * _LOW_RIDGE * (min(top, energy.max()) - deeper)
+        low |= passes - np.maximum.outer(floors, floors) < self._scale * LEAST_DEPTH / 2
         groups = csgraph.connected_components(low, directed=False)[1]
         for group in np.unique(groups):
             if len(known := set(owners[groups == group]) - {NEITHER}) == 1:
@@ -145,12 +131,10 @@ class Landscape:
         """(2, frames): how much each frame counts for A, and for B.
 
         A frame counts whole for the state of its basin, and not at all in an intermediate. Only
-        near the top of the barrier, where basins have no sharp edge, does q divide it. A dip
-        that is too shallow for the grid shows as a plateau of q, and counts for neither.
+        near the top of the barrier, where basins have no sharp edge, does q divide it.
         """
         energy, owner = self.grid.free_energy(weights), owners[self.of_frames]
         top = self.grid.saddle(energy, *self._ends) if self._ends else np.inf
         high, labelled = (energy > top - _NEAR_THE_TOP)[self.grid.cells], self._labels != NEITHER
         for_b = np.where(labelled, self._labels, np.where(high, q_of_z(z), owner))
-        counted = (owner != NEITHER) & (labelled | ~_on_plateau(z, weights))
-        return np.array([1 - for_b, for_b]) * counted
+        return np.array([1 - for_b, for_b]) * (owner != NEITHER)

@@ -4,20 +4,26 @@ from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
+import numpy as np
+
 from ..inputs.problem import Problem
 from ..model import Committor, Network
 from ..states.labelling import LABELS, Labeller
 from ..storage.files import read_arrays
 from ..storage.folder import RunFolder, Stage
 from ..training import Dataset
+from .collective import find_projection
 from .ensemble import Ensemble
 from .slow import axis_of
-from .walks import read_walks
+from .walks import Walk, read_walks
+
+_MOST_AXES = 4  # up to which slow motions are added: the frames of a run fill no more
 
 
 class RunData:
     def __init__(self, folder: RunFolder, problem: Problem) -> None:
         self.folder, self.problem = folder, problem
+        self._walks: dict[int, list[Walk]] = {}
 
     def stage(self, iteration: int) -> Stage:
         return Stage(self.folder.stage(iteration))
@@ -38,15 +44,23 @@ class RunData:
 
     def dataset(self, ensemble: Ensemble) -> Dataset:
         """With the labelled frames of the unbiased runs, and those of `ensemble`."""
-        atoms = self.problem.descriptors.atoms
-        return self.labeller.dataset(more=[ensemble.labelled(s, LABELS, atoms) for s in (0, 1)])
+        inside = (np.flatnonzero(ensemble.labels == state) for state in (0, 1))
+        more = [ensemble.features(numbers[:: 1 + len(numbers) // LABELS]) for numbers in inside]
+        return self.labeller.dataset(more=more)
 
     def ensemble(self, iterations: range, network: Network, slow: Sequence[str]) -> Ensemble | None:
-        """The frames of these iterations, if there are any. `slow` names the slow motions."""
-        labeller = self.labeller
-        axes = [
-            *labeller.states.axes,
-            *(axis_of(labeller, labeller.features.names.index(name)) for name in slow),
-        ]
-        walks = read_walks(self.folder, labeller, iterations, network, axes)
-        return Ensemble(walks, axes, self.problem.kt) if walks else None
+        """The frames of these iterations, if there are any. `slow` names the slow motions.
+
+        Each iteration is read once, so it must have ended, unless no later call needs its end.
+        """
+        labeller, features, states = self.labeller, self.labeller.features, self.labeller.states
+        for iteration in set(iterations) - self._walks.keys():
+            self._walks[iteration] = read_walks(self.stage(iteration), iteration, labeller)
+        if not (walks := [walk for iteration in iterations for walk in self._walks[iteration]]):
+            return None
+        slowest = slow[: max(_MOST_AXES - len(states.axes), 0)]
+        axes = [*states.axes, *(axis_of(labeller, features.names.index(name)) for name in slowest)]
+        values = [walk.features for walk in walks]
+        projection = find_projection(values, axes, states.pool, features.periods[list(states.pool)])
+        z = np.concatenate([network(each[:, : features.inputs]) for each in values])
+        return Ensemble(walks, z, projection, self.problem.kt)

@@ -1,6 +1,6 @@
-"""The biased trajectories of a run, each reduced to a few numbers for each frame."""
+"""The biased trajectories of a run, each reduced to the features of its frames."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from ..analysis.weights import reweight
 from ..arrays import Array
-from ..model import Network
-from ..states.definition import NEITHER, Axis
+from ..states.amides import turned_over
+from ..states.definition import NEITHER
 from ..states.labelling import Labeller
-from ..storage.folder import RunFolder, Stage
+from ..storage.folder import Stage
 from ..storage.plan import Plan
 from ..storage.trajectory import Frames
 
@@ -31,16 +31,13 @@ class Walk:
     stage: Stage
     iteration: int
     name: str
-    seeded: bool  # whether its OPES started from earlier frames
     first: int
     time: Array
     weights: Array  # with mean 1
-    z: Array  # by the committor with which it was read, not the one that biased it
+    features: Array  # (frames, columns), in single precision
     labels: Array  # 0 in A, 1 in B, or NEITHER
     loose_labels: Array  # the same, by only those bounds that define the states
-    coordinates: Array  # (frames, axes)
     every_transition: int  # with those among the first frames
-    astray: bool  # whether it was cut short where it turned over an amide
 
     @cached_property
     def transitions(self) -> int:
@@ -48,10 +45,8 @@ class Walk:
 
     def pieces(self, atoms: Array | None, chosen: Array | None = None) -> Iterator[Frames]:
         """Its frames, or those where `chosen` is true, in batches of bounded size."""
-        mask = np.append(
-            np.zeros(self.first, bool), np.ones(len(self.z), bool) if chosen is None else chosen
-        )
-        at, batch = 0, []
+        chosen = np.ones(len(self.time), bool) if chosen is None else chosen
+        mask, at, batch = np.append(np.zeros(self.first, bool), chosen), 0, []
         for frames in self.stage.frames(self.name, atoms):
             batch.append(frames[np.flatnonzero(mask[at : at + len(frames)])])
             at += len(frames)
@@ -67,77 +62,31 @@ class Walk:
                 return
 
 
-class Tally:
-    """Follows an iteration as it runs, and reads each of its frames once."""
-
-    def __init__(self, labeller: Labeller) -> None:
-        self._labeller, self._astray = labeller, False
-        self._labels: dict[str, Array] = {}
-
-    def update(self, stage: Stage) -> tuple[int, bool]:
-        """The transitions so far, and whether any walker has gone astray."""
-        labeller, every = self._labeller, self._labeller.features.all
-        for name in stage.walkers():
-            labels = [self._labels.get(name, np.zeros(0, np.int8))]
-            for frames in stage.frames(name, every.atoms, len(labels[0])):
-                labels.append(
-                    labeller.label(values := every.values(frames.positions, frames.boxes))
-                )
-                self._astray |= bool(labeller.astray(values).any())
-            self._labels[name] = np.concatenate(labels)
-        return sum(map(count_passages, self._labels.values())), self._astray
-
-
-def read_walks(
-    folder: RunFolder,
-    labeller: Labeller,
-    iterations: Iterable[int],
-    network: Network,
-    axes: Sequence[Axis],
-) -> list[Walk]:
-    problem, states, features = labeller.problem, labeller.states, labeller.features
+def read_walks(stage: Stage, iteration: int, labeller: Labeller) -> list[Walk]:
+    problem, states, every = labeller.problem, labeller.states, labeller.features.all
+    seeded = stage.plan.exists() and Plan.load(stage.plan).seeded
 
     def reduce(frames: Frames) -> tuple[Array, ...]:
-        values = states.expand(features.all.values(frames.positions, frames.boxes))
+        values = states.expand(every.values(frames.positions, frames.boxes))
         return (
             frames.time,
             frames.v_k + frames.v_opes,
-            network(values[:, : features.inputs]),
+            values.astype(np.float32),
             states.label(values),
             states.label(values, only_defining=True),
-            values[:, [axis.column for axis in axes]].astype(np.float32),
-            labeller.astray(values),
+            turned_over(labeller.amides, every.atoms, frames),
         )
 
     walks = []
-    for iteration in iterations:
-        stage = Stage(folder.stage(iteration))
-        seeded = stage.plan.exists() and Plan.load(stage.plan).seeded
-        for name in stage.walkers():
-            pieces = [reduce(frames) for frames in stage.frames(name, features.all.atoms)]
-            if sum(len(piece[0]) for piece in pieces) < _FEWEST_FRAMES:
-                continue
-            *columns, lost = map(np.concatenate, zip(*pieces, strict=True))
-            if astray := bool(lost.any()):
-                columns = [column[: max(lost.argmax(), _FEWEST_FRAMES)] for column in columns]
-            first = 0 if seeded else int(problem.settings.sampling.discard * len(columns[0]))
-            time, bias, z, labels, loose_labels, at = (column[first:] for column in columns)
-            weights, every = reweight(bias, problem.kt), count_passages(columns[3])
-            walks.append(
-                Walk(
-                    stage,
-                    iteration,
-                    name,
-                    seeded,
-                    first,
-                    time,
-                    weights,
-                    z,
-                    labels,
-                    loose_labels,
-                    at,
-                    every,
-                    astray,
-                )
-            )
+    for name in stage.walkers():
+        pieces = [reduce(frames) for frames in stage.frames(name, every.atoms)]
+        if sum(len(piece[0]) for piece in pieces) < _FEWEST_FRAMES:
+            continue
+        *columns, lost = map(np.concatenate, zip(*pieces, strict=True))
+        if lost.any():  # in a folder from before amides were held
+            columns = [column[: max(lost.argmax(), _FEWEST_FRAMES)] for column in columns]
+        first = 0 if seeded else int(problem.settings.sampling.discard * len(columns[0]))
+        time, bias, features, labels, loose = (column[first:] for column in columns)
+        rest = reweight(bias, problem.kt), features, labels, loose, count_passages(columns[3])
+        walks.append(Walk(stage, iteration, name, first, time, *rest))
     return walks

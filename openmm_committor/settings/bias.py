@@ -27,7 +27,7 @@ class KolmogorovSettings(Section):
 
 class OpesSettings(Section):
     variables: Annotated[tuple[str, ...], OneOrMany, Field(max_length=6)] = ("z",)
-    further: Annotated[Whole, Field(ge=0, le=5)] | None = None
+    further: Annotated[Whole, Field(ge=0, le=20)] | None = None
     barrier: Energy | None = None
     min_barrier: Energy | None = None
     max_barrier: Energy | None = None

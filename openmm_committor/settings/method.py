@@ -31,6 +31,7 @@ class SamplingSettings(Section):
     frame_interval: Duration | None = None
     checkpoint_interval: Duration | None = None
     friction: Annotated[Rate, Positive] | None = None
+    min_friction: Annotated[Rate, Positive] | None = None
     carry_over: bool | None = None
     discard: Annotated[Number, Field(ge=0, le=0.9)] = 0.1
     store_atoms: Group = ("all",)
@@ -71,7 +72,7 @@ class TrainingSettings(Section):
 
 class ConvergenceSettings(Section):
     delta_f_error: Annotated[Energy, Positive] | None = None
-    k_tolerance: Annotated[Number, Positive] = 0.03
+    k_tolerance: Annotated[Number, Positive] | None = None
     round_trips: Count = 20
     min_iterations: Count | None = None
     max_iterations: Count | None = None

@@ -17,6 +17,12 @@ def offsets(values: Array, centre: Array | float, periods: Array | float) -> Arr
     return plain - periods * np.rint(plain / length)
 
 
+def embedded(values: Array, periods: Array) -> Array:
+    """(frames, columns), with each angle as its cosine and its sine."""
+    angles = values[:, periods > 0]
+    return np.hstack([values[:, periods == 0], np.cos(angles), np.sin(angles)])
+
+
 @dataclass(frozen=True)
 class Bound:
     """A periodic feature runs upward from `low` to `high`.
@@ -46,13 +52,18 @@ class Axis:
 
 @dataclass(frozen=True)
 class States:
-    """`derive` makes further columns from the features, and bounds and axes may be on those."""
+    """`derive` makes further columns from the features, and bounds and axes may be on those.
+
+    Basins are also looked for along the slowest collective motions of the features in `pool`.
+    """
 
     bounds: tuple[tuple[Bound, ...], ...]  # of A and of B
     axes: tuple[Axis, ...]
     order_parameters: tuple[int, ...]  # the features that define the states, the clearest first
     spreads: Array  # of each feature, in the state where it is narrower
+    spans: Array  # how far apart the states lie in each
     derive: Callable[[Array], Array] | None = None
+    pool: tuple[int, ...] = ()
 
     def expand(self, values: Array) -> Array:
         return np.column_stack([values, self.derive(values)]) if self.derive else values

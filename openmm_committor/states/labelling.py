@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..storage.folder import Stage
 from ..storage.trajectory import Frames
 from ..training import Dataset
 from ..training.metric import gradient_norms, mobility_of
+from .amides import Amide, held_amides
 from .definition import Bound, Cloud, States, offsets
 from .features import Features
 from .recognition import (
@@ -21,6 +23,7 @@ from .recognition import (
     StatesOverlap,
     find_states,
     frames_before_leaving,
+    with_disorder,
     with_regions,
 )
 
@@ -64,12 +67,15 @@ class Labeller:
         self._members = {
             name: self.label(run) == "AB".index(name[0]) for name, run in self.runs.items()
         }
+        disordered = self.features.fold and self.features.fold.disordered
+        regions = zip("AB", problem.regions(), strict=True)
+        self._given = {s: bool(r) or disordered == "AB".index(s) for s, r in regions}
         for state, region in zip("AB", problem.regions(), strict=True):
-            if region and len(self.values(state)) < FEWEST_FRAMES:
+            if self._given[state] and (count := len(self.values(state))) < FEWEST_FRAMES:
+                where = f"lie in states.{state}.region. Widen that" if region else "are unfolded"
                 raise LeftState(
-                    f"the unbiased run in {state} left its state at once: only "
-                    f"{len(self.values(state))} frames lie in states.{state}.region. Widen that. "
-                    + _ADVICE.format(state)
+                    f"the unbiased run in {state} left its state at once: only {count} frames "
+                    f"{where}. {_ADVICE.format(state)}"
                 )
 
     def _define(self, runs: dict[str, Array]) -> tuple[States, dict[str, Array]]:
@@ -84,33 +90,31 @@ class Labeller:
         found, fraction = None, self.problem.settings.training.core_fraction or 1.0
         if not all(regions):
             try:
-                found, home = find_states(runs, fraction, features.periods, features.independent)
+                found, home = self._find(runs, fraction)
             except StatesOverlap as error:
                 raise self._explain(error) from None
-            if not any(regions):
-                return found, home
-        states = with_regions(runs, regions, features.periods, found)
+        states = with_regions(runs, regions, features.periods, found) if any(regions) else found
+        assert states is not None
+        if features.fold:
+            states = replace(states, pool=tuple(range(features.inputs)))
+        if not any(regions):
+            return states, home
         labels = {name: states.label(states.expand(run)) for name, run in runs.items()}
         return states, {name: labels[name] != "BA".index(name[0]) for name in runs}
+
+    def _find(self, runs: dict[str, Array], fraction: float) -> tuple[States, dict[str, Array]]:
+        features, fold = self.features, self.features.fold
+        if fold and fold.disordered is not None:
+            columns = [features.variables[name] for name in fold.variables]
+            return with_disorder(runs, fraction, features.periods, fold, columns)
+        return find_states(runs, fraction, features.periods, features.candidates)
 
     def label(self, values: Array) -> Array:
         return self.states.label(self.states.expand(values))
 
     @cached_property
-    def _amides(self) -> list[Bound]:
-        """Bounds on the amides that stay on one side throughout the unbiased runs of both states."""
-        every, reach = np.concatenate(list(self.runs.values())), np.radians(130)
-        sides = (
-            Bound(c, every[0, c] - reach, every[0, c] + reach, 2 * np.pi)
-            for c in self.features.amides
-        )
-        return [side for side in sides if side.holds(every).all()]
-
-    def astray(self, values: Array) -> Array:
-        """Which frames have turned over an amide that has no part in the transition."""
-        return ~np.all(
-            [np.ones(len(values), bool), *(b.holds(values) for b in self._amides)], axis=0
-        )
+    def amides(self) -> list[Amide]:
+        return held_amides(self.problem)
 
     def values(self, state: str) -> Array:
         """The descriptors of the unbiased frames that lie in a state."""
@@ -141,19 +145,23 @@ class Labeller:
 
         Either the structure has relaxed, or its basin was too short-lived for the run to see.
         """
-        problem, spans = self.problem, {axis.column: axis.span for axis in self.states.axes}
+        problem, spans = self.problem, self.states.spans
         starts, found = self.features.all(problem.positions, problem.boxes), []
         for state, start, bounds, region in zip(
             "AB", starts, self.states.bounds, problem.regions(), strict=True
         ):
-            for b in (b for b in bounds if b.column in self.states.order_parameters and not region):
+            drawn = (b for b in bounds if np.isfinite(b.high - b.low) and not region)
+            for b in (b for b in drawn if b.column in self.states.order_parameters):
                 away = abs(offsets(start[b.column], (b.low + b.high) / 2, b.period))
                 if away > max(_DISPLACED * spans[b.column], b.high - b.low):
                     found.append(state)
         return sorted(set(found))
 
     def is_settled(self) -> bool:
-        """Whether the states that two thirds of each run describe hold the last third too."""
+        """Whether the states that two thirds of each run describe hold the last third too.
+
+        A region needs no describing, and nor does a disordered state.
+        """
         try:
             states, _ = self._define({n: run[: 2 * len(run) // 3] for n, run in self.runs.items()})
         except CommittorError:
@@ -162,37 +170,35 @@ class Labeller:
         return all(
             np.mean(states.label(states.expand(run)) == "AB".index(name[0])) > 0.15
             for name, run in late.items()
-            if self._home[name].all()
+            if self._home[name].all() and not self._given[name[0]]
         )
 
     def dataset(
-        self, descriptors: Descriptors | None = None, more: Sequence[Frames | None] = (None, None)
+        self, descriptors: Descriptors | None = None, more: Sequence[Array] = ()
     ) -> Dataset:
-        """A dataset with the labelled frames in it. `more` adds further ones of A and of B."""
+        """A dataset with the labelled frames in it. `more` has the features of others, in A and in B."""
         descriptors = descriptors or self.problem.descriptors
         own = [self.frames(state, descriptors.atoms) for state in "AB"]
         examples = Frames.join([frames[:_EXAMPLES] for frames in own])
-        labelled = []
-        for unbiased, biased in zip(own, more, strict=True):
-            frames = (
-                Frames.join([unbiased[:: 1 + len(unbiased) // LABELS], biased])
-                if biased
-                else unbiased
-            )
-            labelled.append(descriptors.values(frames.positions, frames.boxes))
-        a, b = labelled
-        return Dataset(descriptors, self.problem.masses, a, b, (examples.positions, examples.boxes))
+        labelled = [descriptors.values(frames.positions, frames.boxes) for frames in own]
+        for state, features in enumerate(more):
+            if len(features):
+                unbiased = labelled[state][:: 1 + len(labelled[state]) // LABELS]
+                labelled[state] = np.vstack([unbiased, features[:, : self.features.inputs]])
+        (a, b), problem, shown = labelled, self.problem, (examples.positions, examples.boxes)
+        return Dataset(descriptors, problem.masses, a, b, shown, constraints=problem.constraints)
 
     def fill_unbiased(self, data: Dataset) -> None:
         """Add the unbiased frames that are still in their own basin, all of equal weight."""
         for name, home in self._home.items():
-            frames = self.stage.read(name, data.descriptors.atoms)
+            frames = self.stage.read(name, data.atoms)
             if frames and (kept := frames[np.flatnonzero(home)]):
                 data.add(kept.positions, np.ones(len(kept)), kept.boxes)
 
     def log(self) -> None:
         for name, home in self._home.items():
-            if np.mean(home) < 0.95:
+            unfolding = name[0] == "B" and self.problem.settings.states.B.unfolded
+            if np.mean(home) < 0.95 and not unfolding:
                 log.warning(
                     "The unbiased run %s left its state after %d of %d frames. "
                     "Only its frames in that state are labelled",
@@ -200,8 +206,13 @@ class Labeller:
                     frames_before_leaving(home),
                     len(home),
                 )
+        fold = self.features.fold
+        if fold and fold.variables and fold.disordered is None and not any(self._given.values()):
+            log.info("Each state is one fold. For the whole unfolded ensemble, write `B: unfolded`")
         for line in self.describe():
             log.info("%s", line)
+        if self.amides:
+            log.info("Walls keep %d amide bonds as both structures have them", len(self.amides))
 
     def describe(self) -> list[str]:
         """What each state is, in words."""

@@ -1,12 +1,11 @@
 """Finding the two states from their unbiased runs.
 
-Where a few features change between separate wells, as torsions do in a small molecule, the bounds
-are on those, and every other torsion is free. Where many features change a little, as in folding,
-they are on the share of features that are as in A, or as in B. That holds for a state too broad for
-any run to cover.
+Where features change between separate wells, as torsions do in a small molecule, those are the
+order parameters: the bounds are on them, and every other torsion is free. A disordered state is
+bounded by the native contacts and the RMSD of the other.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -16,15 +15,14 @@ from scipy.ndimage import uniform_filter1d
 from ..analysis.basins import Grid
 from ..arrays import Array
 from ..errors import CommittorError
-from .definition import Axis, Bound, Cloud, States, offsets
+from .definition import Axis, Bound, Cloud, States, embedded, offsets
+from .folds import FEW_CONTACTS, Fold
 
 FEWEST_FRAMES = 20
 
 _EARLY_SHARE = 0.1
 _STAY = 5  # frames
-_MOST_ORDER_PARAMETERS = 6
-# Beyond this, the few torsions that two short runs keep apart do not define a fold.
-_MOST_TORSIONS = 24
+_MOST_AXES = 3
 _MANY_HOPS = 4
 _FARTHEST = 0.4  # how much of the way to the other state a state may reach
 
@@ -51,26 +49,19 @@ def find_states(
     runs: Mapping[str, Array],
     fraction: float,
     periods: Array | None = None,
-    independent: Array | None = None,
+    candidates: Array | None = None,
 ) -> tuple[States, dict[str, Array]]:
     """The states, and for each run which of its frames are still in the basin where it began.
 
     `runs` holds the features, (frames, columns), of the walkers `A0`, `B0` and so on. About
-    `fraction` of a state's frames lie within its bounds. `independent` names the columns that may
-    be order parameters.
+    `fraction` of a state's frames lie within its bounds. `candidates` are the columns that may be
+    order parameters.
     """
     columns = next(iter(runs.values())).shape[1]
     periods = np.zeros(columns) if periods is None else periods
-    independent = np.arange(columns) if independent is None else independent
-    if np.count_nonzero(periods[independent]) <= _MOST_TORSIONS:
-        found = _by_order_parameters(runs, fraction, periods, independent)
-        if found:
-            return found
-    if found := _by_similarity(runs, fraction, periods):
-        return found
-    return _by_order_parameters(runs, fraction, periods, independent, True) or _by_direction(
-        runs, fraction, periods
-    )
+    candidates = np.arange(columns) if candidates is None else candidates
+    found = _by_order_parameters(runs, fraction, periods, candidates)
+    return found or _by_direction(runs, fraction, periods)
 
 
 def _wells(
@@ -102,21 +93,13 @@ def _by_order_parameters(
     fraction: float,
     periods: Array,
     candidates: Array,
-    any_number: bool = False,
 ) -> tuple[States, dict[str, Array]] | None:
     early = _clouds({name: _early(run) for name, run in runs.items()}, periods)
     found = {int(c): w for c in candidates if (w := _wells(runs, c, periods[c], *early))}
     # What the runs go back and forth in by themselves is not the rare event.
     found = {c: w for c, w in found.items() if w[1] < _MANY_HOPS} or found
-    if not found or (len(found) > _MOST_ORDER_PARAMETERS and not any_number):
+    if not found:
         return None
-    clarity = np.abs(offsets(early[1].centre, early[0].centre, periods)) / (
-        early[0].spread + early[1].spread
-    )
-    found = {
-        c: found[c]
-        for c in sorted(found, key=lambda c: (found[c][1], -clarity[c]))[:_MOST_ORDER_PARAMETERS]
-    }
     home = {name: np.all([w[0][name] for w in found.values()], axis=0) for name in runs}
     own = {name: run[home[name]] for name, run in runs.items()}
     if any(sum(len(v) for n, v in own.items() if n[0] == s) < FEWEST_FRAMES for s in "AB"):
@@ -140,81 +123,42 @@ def _by_order_parameters(
             )
         )
     axes = tuple(Axis(c, gaps[c], periods[c]) for c in order_parameters)
-    return States(
-        tuple(bounds), axes, tuple(order_parameters), np.minimum(a.spread, b.spread)
-    ), home
-
-
-def _unlike(values: Array, cloud: Cloud, periods: Array) -> Array:
-    """For each feature, near 0 within three spreads of the cloud and near 1 beyond."""
-    power = np.square(np.square(offsets(values, cloud.centre, periods) / (3 * cloud.spread)))
-    return power / (1 + power)
-
-
-def _similarity(values: Array, clouds: Sequence[Cloud], periods: Array, votes: Array) -> Array:
-    """Columns: how unlike A, how unlike B, their difference, and the handedness as A's and B's."""
-    unlike = [_unlike(values, cloud, periods) @ votes for cloud in clouds]
-    angles = periods > 0
-    handed = [np.sin(values[:, angles]) @ np.sin(cloud.centre[angles]) for cloud in clouds]
-    return np.column_stack([*unlike, unlike[0] - unlike[1], *handed])
-
-
-def _fit_similarity(runs: Mapping[str, Array], periods: Array) -> Callable[[Array], Array]:
-    """A feature's vote is how often it shows that a frame of one state is not of the other."""
-    clouds, votes = _clouds(runs, periods), np.zeros(len(periods))
-    for name, run in runs.items():
-        own = "AB".index(name[0])
-        shown = _unlike(run, clouds[1 - own], periods) - _unlike(run, clouds[own], periods)
-        votes += shown.sum(axis=0)
-    votes = np.maximum(votes, 0.0) ** 2 + 1e-300
-    return partial(_similarity, clouds=clouds, periods=periods, votes=votes / votes.sum())
-
-
-def _by_similarity(
-    runs: Mapping[str, Array], fraction: float, periods: Array
-) -> tuple[States, dict[str, Array]] | None:
-    early = {name: _early(run) for name, run in runs.items()}
-    rough = _fit_similarity(early, periods)
-    ends = [
-        cloud.centre[2] for cloud in _clouds({n: rough(v) for n, v in early.items()}, np.zeros(5))
-    ]
-    if ends[1] - ends[0] < 0.3:
-        return None
-    home = {}
-    for name, run in runs.items():
-        own = "AB".index(name[0])
-        way = (rough(run)[:, 2] - ends[own]) / (ends[1 - own] - ends[own])
-        home[name] = np.arange(len(run)) < frames_before_leaving(way < 1 - _FARTHEST)
-    kept = {name: run[home[name]] for name, run in runs.items()}
-    # Any two short stretches differ in something. Only the frames after them can show that it lasts.
-    lasted = {n[0] for n, v in kept.items() if len(v) >= min(2.5 * len(early[n]), len(runs[n]))}
-    if len(lasted) < 2:
-        return None
-    derive, first = _fit_similarity(kept, periods), len(periods)
-    scores = [derive(np.concatenate([v for n, v in kept.items() if n[0] == s])) for s in "AB"]
-    gap = float(np.median(scores[1][:, 2]) - np.median(scores[0][:, 2]))
-    if np.quantile(scores[0][:, 2], 0.95) + 0.2 * gap >= np.quantile(scores[1][:, 2], 0.05):
-        return None
-    bounds = []
-    for own, score in enumerate(scores):
-        near, far = (
-            np.quantile(score[:, own], fraction),
-            np.quantile(score[:, 1 - own], 1 - fraction**2),
+    states = States(
+        tuple(bounds), axes, tuple(order_parameters), np.minimum(a.spread, b.spread), gaps
+    )
+    if len(axes) > _MOST_AXES:  # they move together, so the line from A to B is the first axis
+        ends = np.array([a.centre, b.centre])[:, order_parameters]
+        line = np.diff(embedded(ends, periods[order_parameters]), axis=0).T
+        derive = partial(
+            _project, order_parameters, periods[order_parameters], line / (line**2).sum()
         )
-        slack = 0.005 * gap
-        limits = [
-            Bound(first + own, -np.inf, near + slack),
-            Bound(first + 1 - own, far - slack, np.inf),
-        ]
-        if score[:, 3 + own].min() > 0:  # its mirror image has the same distances, and is not it
-            limits.append(Bound(first + 3 + own, 0.0, np.inf))
-        bounds.append(tuple(limits))
-    spreads = np.minimum(*(cloud.spread for cloud in _clouds(kept, periods)))
-    return States(tuple(bounds), (Axis(first + 2, gap),), (), spreads, derive), home
+        axes, pool = (Axis(len(periods), 1.0),), tuple(order_parameters)
+        states = replace(states, axes=axes, derive=derive, pool=pool)
+    return states, home
 
 
-def _project(values: Array, direction: Array) -> Array:
-    return values @ direction
+def _project(columns: Sequence[int], periods: Array, direction: Array, values: Array) -> Array:
+    return embedded(values[:, columns], periods) @ direction
+
+
+def with_disorder(
+    runs: Mapping[str, Array], fraction: float, periods: Array, fold: Fold, columns: Sequence[int]
+) -> tuple[States, dict[str, Array]]:
+    """As `find_states`, for a fold and the unfolded ensemble. `columns` hold its variables."""
+    (q, rmsd), folded = columns, "BA"[fold.disordered or 0]
+    native = np.median(np.concatenate([_early(v)[:, q] for n, v in runs.items() if n[0] == folded]))
+    home = {name: (run[:, q] > native / 2) == (name[0] == folded) for name, run in runs.items()}
+    own = np.concatenate([run[home[name]] for name, run in runs.items() if name[0] == folded])
+    least, most = np.quantile(own[:, q], (1 - fraction) / 2), np.quantile(own[:, rmsd], fraction)
+    bounds = (
+        (Bound(q, least, np.inf), Bound(rmsd, -np.inf, most)),
+        # A compact coil keeps some contacts by chance. It carries no label, but is of this state.
+        (Bound(q, -np.inf, FEW_CONTACTS * native, 0, False), Bound(rmsd, fold.unrelated, np.inf)),
+    )
+    a, b = _clouds(runs, periods)
+    scales = np.minimum(a.spread, b.spread), np.abs(offsets(a.centre, b.centre, periods))
+    ordered = bounds if folded == "A" else bounds[::-1]
+    return States(ordered, (Axis(q, float(native)),), (q, rmsd), *scales), home
 
 
 def _by_direction(
@@ -225,9 +169,8 @@ def _by_direction(
     a, b = (np.concatenate([v[: len(v) // 2] for n, v in runs.items() if n[0] == s]) for s in "AB")
     scatter = np.atleast_2d(np.cov(a[:, plain].T) + np.cov(b[:, plain].T))
     scatter += np.diag(np.diag(scatter) * plain.sum() / len(a) ** 1.5 + 1e-18)
-    direction = np.zeros((len(periods), 1))
-    direction[plain, 0] = np.linalg.solve(scatter, (b.mean(axis=0) - a.mean(axis=0))[plain])
-    derive = partial(_project, direction=direction)
+    direction = np.linalg.solve(scatter, (b.mean(axis=0) - a.mean(axis=0))[plain])[:, None]
+    derive = partial(_project, np.flatnonzero(plain).tolist(), periods[plain], direction)
     wider = {name: np.column_stack([run, derive(run)]) for name, run in runs.items()}
     found = _by_order_parameters(wider, fraction, np.append(periods, 0.0), np.array([len(periods)]))
     # Some direction parts any two sets of frames. The second halves show whether this one is real.
@@ -253,4 +196,4 @@ def with_regions(
     gaps = np.maximum(np.abs(offsets(b.centre, a.centre, periods)), 3 * (a.spread + b.spread))
     columns = tuple(dict.fromkeys(bound.column for region in regions for bound in region))
     axes = tuple(Axis(c, gaps[c], periods[c]) for c in columns)
-    return States(tuple(regions), axes, columns, np.minimum(a.spread, b.spread))
+    return States(tuple(regions), axes, columns, np.minimum(a.spread, b.spread), gaps)

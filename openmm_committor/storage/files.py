@@ -13,7 +13,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import CommittorError
 
-FORMAT = 2
+FORMAT = 3
 UNFINISHED = ".unfinished"
 
 

@@ -185,6 +185,11 @@ class RunFolder:
             sum(n.exists() and read_json(n)["left"] for n in notes) if only_left else len(folders)
         )
 
+    def failed_steps(self, iteration: int) -> int:
+        """The steps that those attempts had saved."""
+        saved = self.path.glob(f"{self.stage(iteration).name}.failed_*/checkpoint.npz")
+        return sum(state.step for path in saved for state in Checkpoint.load(path).walkers.values())
+
     def set_aside(self, iteration: int, cause: str, left: bool) -> None:
         write_json(self.stage(iteration) / "failure.json", {"cause": cause, "left": left})
         self.stage(iteration).rename(self.stage(iteration, self.failures(iteration) + 1))

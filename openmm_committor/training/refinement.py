@@ -56,8 +56,8 @@ def _solve(columns: Array, z: Array, data: Outcomes, kept: Array, stiffness: flo
     return found
 
 
-def refine(network: Network, data: Outcomes, scale: Array) -> tuple[Network, float]:
-    """The corrected network, and its misfit on shots while they were left out of the fit.
+def refine(network: Network, data: Outcomes, scale: Array) -> tuple[Network, Array]:
+    """The corrected network, and for each group its gain in log-likelihood while it was left out.
 
     `scale` is the size of an equal displacement in each descriptor.
     """
@@ -68,18 +68,19 @@ def refine(network: Network, data: Outcomes, scale: Array) -> tuple[Network, flo
     columns = np.hstack([smooth, (data.values - centre) / spread * shot[:, None]])
     folds, every = np.where(shot, data.groups % _FOLDS, -1), np.ones(len(z), bool)
 
-    def misfit(stiffness: float) -> float:
+    def gains(stiffness: float) -> Array:
         unseen = z.copy()
         for out in (folds == fold for fold in range(_FOLDS)):
             unseen[out] += columns[out] @ _solve(columns, z, data, ~out, stiffness) / STEEPNESS
-        return float(data.misfit(unseen)[shot].sum())
+        groups = np.unique(data.groups[shot], return_inverse=True)[1]
+        return np.bincount(groups, (data.misfit(z) - data.misfit(unseen))[shot])
 
-    least, stiffness = min((misfit(stiffness), stiffness) for stiffness in _STIFFNESS)
+    stiffness, best = max(((s, gains(s)) for s in _STIFFNESS), key=lambda each: each[1].sum())
     slope = _solve(columns, z, data, every, stiffness)[_SMOOTH:] / spread / STEEPNESS
     # With the linear term as it will be, the function of z can hold the basins in place.
     linear = _REACH * np.tanh((data.values - centre) @ slope / _REACH)
     heights = _solve(smooth, z + linear, data, every, stiffness) / STEEPNESS
-    return _corrected(network, slope, -slope @ centre, heights), least
+    return _corrected(network, slope, -slope @ centre, heights), best
 
 
 def _corrected(network: Network, slope: Array, constant: float, heights: Array) -> Network:

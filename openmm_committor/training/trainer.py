@@ -36,8 +36,7 @@ _CLASSIFIER_DECAY = 1e-3
 _SHAPING, _SHAPING_FOR_DECAY = 0.01, 20.0
 _GUIDANCE = 30.0  # over the weight decay, with which it fades
 # In a basin B kT deep, the true z is about B/3.
-_DEPTH_FOR_Z, _LEAST_END = 3.5, 3.0
-_MOST_END = (11.0, 4.0)  # the second while few transitions are known, since V_K deepens with it
+_DEPTH_FOR_Z, _LEAST_END, _MOST_END = 3.5, 3.0, 11.0
 # With fewer effective frames than this behind K, the step of q is hiding in a gap in the data.
 _FEWEST_EFFECTIVE = 100
 _COLLAPSED = 5
@@ -213,27 +212,19 @@ def _lbfgs(objective: Objective, theta: Array, steps: int, tick: Callable[[float
 
 
 def _strengths(
-    fitted: Measurement,
-    k: float,
-    decay: float,
-    settings: TrainingSettings,
-    keep_smooth: bool = False,
+    fitted: Measurement, k: float, decay: float, settings: TrainingSettings
 ) -> Strengths:
     unit, shaping = max(k, 1e-100), _SHAPING + _SHAPING_FOR_DECAY * decay
-    a, b = np.clip(np.divide(fitted.depths, _DEPTH_FOR_Z), _LEAST_END, _MOST_END[keep_smooth])
+    a, b = np.clip(np.divide(fitted.depths, _DEPTH_FOR_Z), _LEAST_END, _MOST_END)
     alpha, tension = settings.alpha or _ALPHA_OVER_K * unit, shaping / max(fitted.slope, 1e-100)
     return Strengths(unit, alpha, decay, 1.0, tension, shaping / 2, (-a, b), _GUIDANCE * decay)
 
 
 def _strengths_of_stage(
-    start: _Measured,
-    decay: float,
-    settings: TrainingSettings,
-    held: bool,
-    keep_smooth: bool = False,
+    start: _Measured, decay: float, settings: TrainingSettings, held: bool
 ) -> Strengths:
     k = max(start.held_out.k, start.fitted.k)
-    strengths = _strengths(start.fitted, k, decay, settings, keep_smooth)
+    strengths = _strengths(start.fitted, k, decay, settings)
     return strengths._replace(hold=_HOLD * held, leeway=_LEEWAY)
 
 
@@ -325,7 +316,7 @@ def _search(
     reached, drift = start, 0.0
     for stage in range(stages):
         last, theta = reached, reached.theta
-        strengths = _strengths_of_stage(last, decay, settings, held, keep_smooth)
+        strengths = _strengths_of_stage(last, decay, settings, held)
         objective, alpha = partial(loss.variational, strengths=strengths), strengths.alpha
         theta = _lbfgs(objective, theta, steps, lambda f, done=stage: tick((done + f) / stages))  # type: ignore[misc]
         reached = _measured(loss, theta)

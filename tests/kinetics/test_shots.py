@@ -87,8 +87,8 @@ def test_the_rate_under_a_cartesian_restraint_is_that_of_brute_force(tmp_path, n
         variables={"r": length},
         sampling={
             "unbiased_time": "25 ps",
-            "time": "150 ps",
-            "max_time": "150 ps",
+            "time": "400 ps",
+            "max_time": "400 ps",
             "frame_interval": "50 fs",
         },
         training={"hidden": [8], "steps": 20},
@@ -114,22 +114,6 @@ def test_the_error_of_q_leaves_out_the_noise_of_the_shots(offset):
         error.value == pytest.approx(offset, abs=0.01 if offset else 0.04)
         and offset < error.at_most
     )
-
-
-def test_a_test_refuses_a_refinement_only_for_a_loss_that_its_frames_agree_on():
-    def gain(reached_b):
-        z = np.zeros((1, 1))
-        pairs = [
-            Pair(Aim(False, number, repeat), 0, (int(repeat < count),) * 2, 0, 0, z)
-            for number, count in enumerate(reached_b)
-            for repeat in range(10)
-        ]
-        even, leaning = (oc.Network([([[1.0]], [bias])]) for bias in (0.0, 0.3))
-        return Targets(pairs, np.array([0.0, 1.0])).gain(even, leaning)
-
-    assert gain([7] * 8) > 0
-    assert gain([5] * 8) == -np.inf
-    assert -np.inf < gain([1, 9] * 4) < -10
 
 
 class Killed(Executor):

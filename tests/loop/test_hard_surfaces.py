@@ -18,7 +18,7 @@ def run_on(tmp_path, potential, y=0.0):
         "states": {"A": {"position": [-1, y]}, "B": {"position": [1, y]}},
         "sampling": {"unbiased_time": "20000 steps", "frame_interval": "100 steps"},
         "training": {"hidden": [10, 10], "steps": 30},
-        "convergence": {"delta_f_error": 0.25, "k_tolerance": 0.5, "round_trips": 15},
+        "convergence": {"delta_f_error": 0.25, "round_trips": 15},
     }
     return openmm_committor.run(
         write_yaml(tmp_path / "in.yaml", settings), tmp_path / "run", quiet=True
@@ -80,3 +80,18 @@ def test_a_slow_motion_across_the_path_is_found_named_and_sampled(tmp_path):
     assert run.summary["iterations"][-1]["further_variables"] == ["x", "y"]
     assert "slow motion that z does not drive: y" in (run.path / "run.log").read_text("utf-8")
     assert_free_energy(run, potential, 0.0)
+
+
+def test_walkers_in_channels_that_favour_opposite_states_do_not_converge_and_say_why(tmp_path):
+    settings = {
+        "system": {"potential": "7*(x^2-1)^2 + 35*(y^2-1)^2 + 1.25*x*y"},
+        "states": {"A": {"position": [-1, 1]}, "B": {"position": [1, -1]}},
+        "descriptors": [{"type": "coordinates", "axes": ["x"]}],
+        "sampling": {"unbiased_time": "20000 steps", "time": "50000 steps"},
+        "training": {"hidden": [6], "steps": 15},
+        "convergence": {"delta_f_error": 0.5, "max_iterations": 3},
+    }
+    path = write_yaml(tmp_path / "in.yaml", settings)
+    summary = openmm_committor.run(path, tmp_path / "run", quiet=True).summary
+    assert not summary["converged"] and "they differ most in y" in summary["reason"]
+    assert summary["delta_f"]["error"] > max(1.5, abs(summary["delta_f"]["value"]))

@@ -3,10 +3,9 @@
 import pytest
 from helpers import WELL
 
-from openmm_committor.inputs.defaults import fill_defaults
-from openmm_committor.loop.schedule import judge, plan_next
+from openmm_committor.inputs.defaults import fill_defaults, with_value
+from openmm_committor.loop.schedule import further_variables, judge, next_steps
 from openmm_committor.settings.root import load_source, validate
-from openmm_committor.storage.plan import Plan
 
 SETTINGS = fill_defaults(validate(WELL), 1, False, 2)
 FIRST, TARGET = SETTINGS.steps(SETTINGS.sampling.time), SETTINGS.convergence.delta_f_error
@@ -31,9 +30,8 @@ def records(change=0.0, noise=0.0, error=0.01, length=1, transitions=200, **more
     ("evidence", "lacking"),
     [
         ({}, None),
-        ({"change": 0.08, "noise": 0.05}, None),
-        ({"change": 0.08, "noise": 0.005}, "K on held-out frames"),
-        ({"change": 3.0, "noise": 3.0}, "K on held-out frames"),
+        ({"error": 0.1, "disagreement": "y"}, "disagree about ΔF, and they differ most in y"),
+        ({"delta_f": {"value": None, "error": None}}, "do not join the two states"),
         ({"error": 0.1}, "the error of ΔF"),
         ({"transitions": 30}, "15 of 20 round trips"),
         ({"slow_motions": ["y"]}, "the slow motion y has not been sampled"),
@@ -46,32 +44,40 @@ def test_each_kind_of_evidence_is_needed(evidence, lacking):
 
 
 @pytest.mark.parametrize(
-    ("evidence", "length", "enough"),
+    ("change", "noise", "level"), [(0.08, 0.05, True), (0.08, 0.005, False), (3, 3, False)]
+)
+def test_k_holds_a_run_up_only_if_the_user_asks_for_that(change, noise, level):
+    verdict = judge(records(change, noise), SETTINGS)
+    assert verdict.converged and ("convergence.k_tolerance" in verdict.advice) != level
+    strict = with_value(SETTINGS, "convergence.k_tolerance", 0.03)
+    assert judge(records(change, noise), strict).converged == level
+
+
+def test_an_error_that_no_sampling_lessens_ends_the_run_with_a_warning():
+    verdict = judge(records(error=2.0, basin_error=2.0), SETTINGS)
+    assert verdict.finished and "moves by 2 with how its basins are drawn" in verdict.advice
+
+
+@pytest.mark.parametrize(
+    ("evidence", "length"),
     [
-        ({"error": 9.0, "length": 10}, 30, 400),
-        ({"error": 9.0, "length": 50}, 100, 400),
-        ({"error": 9.0, "length": 10, "change": 1.0}, 7.5, 100),
-        ({"error": 1.2 * TARGET, "length": 10}, 6.975, 93),
-        ({"length": 10, "change": 1.0}, 1, 12),
-        ({"length": 4, "transitions": 0}, 6, 10),
+        ({"error": 9.0, "length": 10}, 40),
+        ({"error": 9.0, "length": 50}, 100),
+        ({"error": 1.5 * TARGET, "length": 10}, 26.25),
+        ({"error": 1.1 * TARGET, "length": 10}, 8.82),
+        ({"length": 10}, 4),
+        ({"length": 10, "transitions": 20}, 40 * 1.05 / 4),
+        ({"length": 3, "transitions": 0}, 4),
     ],
 )
-def test_lengths_follow_from_the_transitions_that_are_lacking(evidence, length, enough):
-    plan = plan_next(records(**evidence), SETTINGS)[0]
-    assert (plan.steps, plan.enough) == (pytest.approx(length * FIRST, abs=50), enough)
+def test_lengths_follow_from_what_is_lacking(evidence, length):
+    assert next_steps(records(**evidence), SETTINGS) == pytest.approx(length * FIRST, abs=50)
 
 
 def test_slow_motions_take_the_place_of_the_least_clear_order_parameters():
-    for intermediates, further in ((0, ("a", "s")), (2, ("a", "b", "s"))):
-        found = records(slow_motions=["s"], intermediates=intermediates)
-        assert plan_next(found, SETTINGS, ["a", "b", "c"])[0].further == further
-
-
-def test_a_walk_ends_once_it_has_crossed_enough_or_plainly_will_not():
-    plan = Plan(8 * FIRST, 20.0, enough=50, expected=80)
-    assert plan.legs(FIRST, 50) == [n * FIRST // 2 for n in range(2, 17)]
-    assert plan.is_over(FIRST, 50) and plan.is_over(2 * FIRST, 1)
-    assert not plan.is_over(FIRST, 0) and not plan.is_over(7 * FIRST, 49)
+    found, few = records(slow_motions=["s"]), with_value(SETTINGS, "bias.opes.further", 3)
+    assert further_variables(found, SETTINGS, ["a", "b", "c"]) == ("a", "b", "c", "s")
+    assert further_variables(found, few, ["a", "b", "c"]) == ("a", "b", "s")
 
 
 @pytest.mark.parametrize(

@@ -88,15 +88,15 @@ def test_the_settings_written_back_give_the_same_run_and_another_seed_does_not(t
 
 
 def test_a_run_that_never_crosses_tries_harder_and_gives_no_free_energy(tmp_path, caplog):
-    bias = {"kolmogorov": {"strength": 0}, "opes": {"barrier": 2, "max_barrier": 3}}
+    bias = {"kolmogorov": {"strength": 0}, "opes": {"barrier": 2, "max_barrier": 6}}
     system = {"potential": "40*(x^2-1)^2 + 10*(y-0.3)^2"}
     summary = run(
         tmp_path, merged(TINY, system=system, bias=bias, convergence={"max_iterations": 3})
     ).summary
-    assert [r["barrier"] for r in summary["iterations"][1:]] == [2, 2.6, 3]
-    assert [r["walker_steps"] for r in summary["iterations"][1:]] == [20_000, 30_000, 45_000]
-    assert "No walker crossed: raising the barrier" in caplog.text
-    assert not summary["converged"] and "no walker has crossed" in summary["reason"]
+    assert [r["barrier"] for r in summary["iterations"][1:]] == [2, 6, 6]
+    assert summary["iterations"][-1]["obstacle"] == "wall"
+    assert "the free energy was still rising where they turned back" in caplog.text
+    assert not summary["converged"] and "do not join the two states" in summary["reason"]
     assert summary["delta_f"]["value"] is None and "ΔF is not known" in verdict_lines(summary)[1]
 
 
@@ -112,7 +112,8 @@ def test_an_unstable_model_gives_way_to_a_smoother_one(tmp_path, caplog, monkeyp
         return fit
 
     monkeypatch.setattr(workflow.Workflow, "_train", far_too_steep)
-    result = run(tmp_path, merged(TINY, bias={"kolmogorov": {"strength": 2, "epsilon": 1e-7}}))
+    bias = {"kolmogorov": {"strength": 2, "epsilon": 1e-7}}
+    result = run(tmp_path, merged(TINY, bias=bias, sampling={"carry_over": False}))
     assert result.summary["iterations"][2]["failed_attempts"] >= 1
     assert "Falling back to a smoother model" in caplog.text
     frames = Frames.load(result.path / "iteration_02" / "A0.h5")

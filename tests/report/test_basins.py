@@ -1,19 +1,15 @@
 """Basins and barriers, on walks that sweep a known free energy with its exact weights."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from helpers import ROOT
+from made_up import ensemble_of, swept
 
 import openmm_committor
-from openmm_committor import Frames
 from openmm_committor.report.basins import add_basins
 from openmm_committor.report.page import Section
 from openmm_committor.report.units import Units
 from openmm_committor.results.basins import Basins
-from openmm_committor.reweighting.ensemble import Ensemble
-from openmm_committor.states.definition import NEITHER, Axis
 
 X = np.linspace(-1.3, 1.3, 2601)
 
@@ -23,31 +19,10 @@ def three_wells(x):
     return 9 * np.sin(np.pi * x) ** 2 + x
 
 
-def walk(x, energy, rng):
-    x, weights = x + rng.normal(0, 0.004, len(x)), np.exp(-energy(x))
-    positions = np.column_stack([x, rng.normal(0, 0.2, len(x)), 0 * x])[:, None]
-    frames = Frames(positions, None, x, x, x, x)
-    labels = np.select([abs(x + 1) < 0.1, abs(x - 1) < 0.1], [0, 1], NEITHER)
-    return SimpleNamespace(
-        z=10 * (x + 0.5),  # a network that takes the middle well for a part of B
-        weights=weights / weights.mean(),
-        labels=labels,
-        loose_labels=labels,
-        coordinates=x[:, None],
-        seeded=True,
-        transitions=np.count_nonzero(np.diff(labels[labels != NEITHER])),
-        pieces=lambda atoms, chosen: [frames[np.flatnonzero(chosen)]],
-    )
-
-
 def basins_of(energy, *ranges):
-    run, rng = (
-        openmm_committor.load(ROOT / "tests/released/format_1/killed"),
-        np.random.default_rng(0),
-    )
-    sweeps = (np.r_[np.linspace(a, b, 200), np.linspace(b, a, 200)] for a, b in ranges)
-    walks = [walk(np.tile(sweep, 12), energy, rng) for sweep in sweeps]
-    run.ensemble = Ensemble(walks, [Axis(0, 1.0)], 1.0)
+    run = openmm_committor.load(ROOT / "tests/released/format_1/killed")
+    # The network takes the middle well for a part of B.
+    run.ensemble = ensemble_of([swept(energy, *ends) for ends in ranges], lambda x: 10 * (x + 0.5))
     return run, Basins(run)
 
 
@@ -86,7 +61,7 @@ def test_the_parts_of_a_state_add_up_to_it():
     assert np.exp(-first) + np.exp(-second) == pytest.approx(1) and first < second
 
 
-def test_without_a_round_trip_basins_have_no_free_energy_and_no_barriers():
+def test_without_overlap_basins_have_no_free_energy_and_no_barriers():
     _, found = basins_of(three_wells, (-1.3, -0.7), (1.3, 0.7))
     add_basins(section := Section(""), found, "kT", Units("kT"))
     (table,) = section.panels
@@ -99,16 +74,3 @@ def test_what_moves_out_and_back_is_named_and_what_goes_straight_is_not(well_run
     ((name, *values, _),) = (line.split(",") for line in lines[1:])
     assert name == "y"
     np.testing.assert_allclose(np.array(values, float), [0.3, 0, 0.3], atol=0.07)
-
-
-@pytest.mark.parametrize(("reach", "share"), [(2.3, np.exp(5)), (1.3, 1.0)])
-def test_a_heavy_basin_that_walkers_no_longer_reach_is_filled_like_the_lighter_state(reach, share):
-    rng, walks = np.random.default_rng(0), []
-    for iteration, end in enumerate((2.3, reach), 1):
-        sweep = np.r_[np.linspace(-1.3, end, 300), np.linspace(end, -1.3, 300)]
-        walks.append(walk(np.tile(sweep, 12), lambda x: three_wells(x) - 6 * (x > 1.5), rng))
-        walks[-1].iteration = iteration
-    ensemble = Ensemble(walks, [Axis(0, 1.0)], 1.0)
-    x, weights = np.concatenate([w.coordinates[:, 0] for w in walks]), ensemble.weights_to_fill
-    assert weights[x > 1.5].sum() / weights[abs(x - 1) < 0.5].sum() == pytest.approx(share, 0.1)
-    np.testing.assert_array_equal(weights[x < 1.3], ensemble.weights[x < 1.3])

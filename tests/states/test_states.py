@@ -4,17 +4,20 @@ import shutil
 
 import h5py
 import numpy as np
+import openmm
 import pytest
-from helpers import SYSTEMS, TINY, merged, write_yaml
+from helpers import SYSTEMS, TINY, make_context, merged, write_yaml
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
 import openmm_committor
 from openmm_committor import CommittorError
+from openmm_committor.descriptors import Descriptors, Torsions
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.reweighting.walks import count_passages
 from openmm_committor.settings.root import load_source
+from openmm_committor.states.amides import held_amides, wall_of
 from openmm_committor.states.definition import NEITHER, offsets
 from openmm_committor.states.features import Features
 from openmm_committor.states.recognition import StatesOverlap, find_states
@@ -44,7 +47,7 @@ def test_a_state_leaves_out_an_intermediate_and_an_escape():
 
 
 @given(st.floats(-np.pi, np.pi))
-def test_only_the_torsions_that_switch_define_a_state_wherever_the_seam_is(shift):
+def test_only_the_torsions_that_change_wells_define_a_state_wherever_the_seam_is(shift):
     runs = {
         name: offsets(cloud(centre, 400, n) + shift, 0.0, TURN)
         for n, (name, centre) in enumerate({"A0": [-1.4, -1.4, 1], "B0": [1, 1, 1]}.items())
@@ -54,22 +57,15 @@ def test_only_the_torsions_that_switch_define_a_state_wherever_the_seam_is(shift
     assert labels(states, offsets(frames, 0.0, TURN)) == [0, 1, NEITHER, NEITHER]
 
 
-def test_a_broad_state_holds_frames_that_its_run_never_came_near_and_a_mirror_image_is_neither():
-    rng, periods = np.random.default_rng(0), np.repeat([0.0, TURN], [120, 30])
-
-    def folded(frames):
-        return np.repeat([0.6, 1.0], [120, 30]) + rng.normal(0, 0.05, (frames, 150))
-
-    def unfolded(frames):
-        return np.hstack([rng.uniform(0.5, 4, (frames, 120)), rng.uniform(-3, 3, (frames, 30))])
-
-    few_shapes = np.repeat(unfolded(25), 40, axis=0) + rng.normal(0, 0.05, (1000, 150))
-    states, _ = find_states({"A0": folded(1000), "B0": few_shapes}, 0.8, periods)
-    assert np.mean(np.equal(labels(states, folded(300)), 0)) > 0.7
-    assert np.mean(np.equal(labels(states, unfolded(300)), 1)) > 0.15
-    half = np.where(np.arange(150) % 2, folded(100), unfolded(100))
-    mirrored = folded(100) * np.where(periods, -1, 1)
-    assert set(labels(states, half)) == set(labels(states, mirrored)) == {NEITHER}
+def test_many_order_parameters_define_the_states_and_share_one_axis():
+    helix = np.tile([-1.0, -0.6], 5)
+    runs = {"A0": cloud(helix, 500, 0), "B0": cloud(-helix, 500, 1)}
+    states, _ = find_states(runs, 0.8, np.full(10, TURN))
+    frames = np.array([helix, np.r_[helix[:8], -helix[8:]], np.r_[helix[:4], -helix[4:]], -helix])
+    assert labels(states, frames) == [0, NEITHER, NEITHER, 1] and len(states.pool) == 10
+    (axis,) = states.axes
+    along = states.expand(frames)[:, axis.column]
+    np.testing.assert_allclose(along - along[0], [0, 0.2, 0.6, 1], atol=0.02)
 
 
 def test_states_that_overlap_in_each_feature_part_along_a_direction():
@@ -152,7 +148,39 @@ def test_the_region_of_a_torsion_runs_upward_through_the_seam():
         prepare(load_source("alanine.yaml", backward))
 
 
-def test_frames_after_an_amide_has_turned_over_are_left_out(alanine_run, tmp_path):
+def test_the_wall_on_an_amide_is_flat_near_its_plane_and_bars_the_other_side():
+    problem = prepare(load_source(SYSTEMS / "proline.yaml"))
+    (amide,) = held_amides(problem)  # the other one is the transition
+    assert problem.topology.atom(amide.atoms[2]).residue.name == "NME"
+    system = openmm.System()
+    for mass in problem.masses:
+        system.addParticle(mass)
+    system.addForce(openmm.XmlSerializer.deserialize(wall_of([amide], False)))
+    x, (_, c, n, _), added = problem.positions[0].copy(), amide.atoms, []
+    axis = (x[n] - x[c]) / np.linalg.norm(x[n] - x[c])
+    for angle in (0, 20, 90, 180):
+        x[n:] = x[n] + Rotation.from_rotvec(np.radians(angle) * axis).apply(
+            problem.positions[0][n:] - x[n]
+        )
+        added.append(make_context(system, x).getState(energy=True).getPotentialEnergy()._value)
+    assert max(added[:2]) < 0.01 and added[2] > 10 and added[3] > 500
+
+
+def test_a_twist_does_not_follow_one_substituent_out_of_the_plane():
+    features = Features(problem := prepare(load_source(SYSTEMS / "proline.yaml")))
+    twist = features.driver(next(name for name in features.names if name.startswith("ω of PRO")))
+    n, ca, cd = (
+        problem.topology.select(f"resname PRO and name {name}")[0] for name in ("N", "CA", "CD")
+    )
+    x = problem.positions[0].copy()
+    normal = np.cross(x[ca] - x[n], x[cd] - x[n])
+    x[[ca, cd]] += 0.05 * normal / np.linalg.norm(normal)  # the nitrogen becomes a pyramid
+    plain = Descriptors([Torsions([(1, 4, n, ca)], True)])
+    moved = [abs(offsets(*each([x, problem.positions[0]])[:, 0], TURN)) for each in (twist, plain)]
+    assert moved[0] < 0.05 and moved[1] > 0.3
+
+
+def test_frames_of_an_older_run_after_an_amide_has_turned_over_are_left_out(alanine_run, tmp_path):
     folder = shutil.copytree(alanine_run.path, tmp_path / "run")
     with h5py.File(folder / "iteration_03" / "A0.h5", "r+") as file:
         x = file["coordinates"][500]
@@ -160,4 +188,4 @@ def test_frames_after_an_amide_has_turned_over_are_left_out(alanine_run, tmp_pat
         x[17:] = x[16] + Rotation.from_rotvec(np.pi * axis).apply(x[17:] - x[16])
         file["coordinates"][500] = x
     before, after = (run.ensemble.walks[-2] for run in (alanine_run, openmm_committor.load(folder)))
-    assert after.astray and len(after.z) == 500 < len(before.z)
+    assert len(after.time) == 500 < len(before.time)

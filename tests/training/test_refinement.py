@@ -13,10 +13,9 @@ def refined(network, truth, seed=0, frames=4000):
     values, unseen = rng.normal(0, 0.4, (2, frames, 3))
     outcomes = rng.binomial(2, q_of_z(truth(values))) / 2
     data = Outcomes(values, outcomes, np.full(frames, 2.0), np.arange(frames))
-    better, misfit = refine(network, data, np.ones(3))
-    gain = data.misfit(network(values)).sum() - misfit
+    better, gains = refine(network, data, np.ones(3))
     return (
-        gain,
+        gains.sum(),
         *(np.std(q_of_z(n(unseen)) - q_of_z(truth(unseen))) for n in (network, better)),
         better,
     )

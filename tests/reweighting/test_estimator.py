@@ -1,0 +1,141 @@
+"""One ensemble from walks that each saw a part of it, and errors that hold."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from made_up import diffused, ensemble_of, swept, walk
+
+from openmm_committor.analysis import effective_size
+from openmm_committor.loop.obstacles import diagnose
+from openmm_committor.reweighting.collective import find_projection
+from openmm_committor.reweighting.dham import Dham
+from openmm_committor.states.definition import Axis
+
+SEEDS = st.integers(0, 10_000)
+X = np.linspace(-1.3, 1.3, 2601)
+
+
+def wells(tilt):
+    return lambda x: 8 * (x**2 - 1) ** 2 + tilt * x / 2
+
+
+def exact(energy):
+    return np.log(np.exp(-energy(X[X < 0])).sum() / np.exp(-energy(X[X > 0])).sum())
+
+
+@given(SEEDS)
+def test_one_walk_that_returns_gives_what_reweighting_does(seed):
+    rng = np.random.default_rng(seed)
+    cells, weights = np.r_[0, rng.permutation(np.arange(300) % 6), 0], np.exp(rng.normal(0, 3, 302))
+    found = Dham(cells, 0 * cells, 0 * cells, weights)
+    np.testing.assert_allclose(found.weights, weights / weights.sum(), rtol=1e-4)
+
+
+@given(SEEDS)
+def test_walks_that_overlap_are_joined_whatever_their_scale_and_a_stuck_one_has_no_say(seed):
+    rng, truth = np.random.default_rng(seed), np.exp(-np.arange(12.0))
+    visits = [low + np.r_[0, rng.integers(0, 6, 300), 0] for low in (0, 3, 6)]
+    cells, walks = np.concatenate([*visits, np.full(302, 11)]), np.repeat(range(4), 302)
+    counts = np.bincount(walks * 12 + cells)[walks * 12 + cells]
+    weights = truth[cells] / counts * np.exp(rng.normal(0, 20, 4))[walks]
+    found = Dham(cells, walks, walks, weights).weights
+    np.testing.assert_allclose(np.bincount(cells, found), truth / truth.sum(), rtol=1e-3)
+
+
+@given(SEEDS)
+def test_within_a_cell_the_effective_frames_of_the_walks_add_up(seed):
+    rng, walks = np.random.default_rng(seed), np.repeat([0, 1, 2], 200)
+    weights = np.exp(rng.normal(size=600) * rng.uniform(0, 3, 3)[walks])
+    best = sum(effective_size(weights[walks == n]) for n in range(3))
+    assert effective_size(Dham(0 * walks, walks, walks, weights).weights) == pytest.approx(best)
+
+
+def test_a_walk_that_grazed_a_cell_does_not_fill_it_with_its_rim():
+    cells = np.r_[np.tile([0, 1, 2], 500), np.tile([1, 2], 500), np.tile([1, 0], 5), 1]
+    walks = np.repeat([0, 1], [1500, 1011])
+    rim = (walks == 1) & (cells == 0)
+    assert Dham(cells, walks, walks, np.where(rim, 1e-6, 1.0)).weights[rim].sum() < 1e-6
+
+
+def test_errors_of_free_energies_and_of_profiles_are_the_scatter_of_repeated_runs():
+    energy, edges, pulls, profiles = wells(3), [np.linspace(-1.2, 1.2, 7)], [], []
+    for rng in map(np.random.default_rng, range(30)):
+        ensemble = ensemble_of([diffused(energy, rng, 10_000, name=name) for name in ("A0", "B0")])
+        value, error = ensemble.delta_f()
+        pulls.append((value - exact(energy)) / error)
+        x = ensemble.of_features(lambda f: f[:, :1])
+        shares = np.histogram(x[:, 0], edges[0], weights=ensemble.weights)[0]
+        profiles.append((np.log(shares / shares.sum()), ensemble.free_energy(x, edges).error))
+    assert abs(np.mean(pulls)) < 0.5 and 0.7 < np.std(pulls) < 1.3
+    logs, errors = np.swapaxes(profiles, 0, 1)
+    np.testing.assert_allclose(logs.std(axis=0), errors.mean(axis=0), rtol=0.35)
+
+
+def test_walks_that_only_overlap_give_the_free_energy_and_those_that_do_not_give_none():
+    rng, energy = np.random.default_rng(0), wells(3)
+
+    def reaching(x):
+        return ensemble_of(
+            [diffused(energy, rng, high=x), diffused(energy, rng, low=-x, name="B0")]
+        )
+
+    joined = reaching(0.4)
+    value, error = joined.delta_f()
+    assert joined.transitions == 0 and abs(value - exact(energy)) < 3 * error < exact(energy) / 2
+    assert diagnose(joined, 1) == "diffusion"
+    assert (apart := reaching(-0.3)).delta_f() is None and diagnose(apart, 1) == "wall"
+
+
+def test_walkers_that_turn_just_short_of_the_states_are_told_from_slow_ones():
+    there = np.linspace(0.88, -0.88, 200)
+    x = np.r_[np.linspace(-1, 1, 200), np.linspace(1, 0.88, 9), np.tile(np.r_[there, -there], 9)]
+    assert diagnose(ensemble_of([walk(x, np.exp(-wells(0)(x)))]), 1) == "narrow state"
+
+
+def test_the_error_grows_steadily_as_two_walkers_disagree_until_it_covers_both():
+    errors = []
+    for gap in (0, 0.5, 1, 2, 2.5, 3, 6):
+        rng, sides = np.random.default_rng(0), {"A0": gap / 2, "B0": -gap / 2}
+        walks = [
+            diffused(wells(tilt), rng, 10_000, name=name, iteration=iteration)
+            for iteration in (1, 2, 3)
+            for name, tilt in sides.items()
+        ]
+        errors.append(ensemble_of(walks).delta_f().error)
+    assert np.all(np.diff(errors) > 0) and errors[-1] > 0.8 * exact(wells(3)) > 10 * errors[0]
+
+
+def test_a_first_walk_with_skewed_weights_fades_out():
+    rng, tilts = np.random.default_rng(0), {1: (15, 2000), 2: (3, 60_000)}
+    walks = [diffused(wells(tilt), rng, n, iteration=i) for i, (tilt, n) in tilts.items()]
+    alone = ensemble_of(walks[1:]).delta_f().value
+    assert ensemble_of(walks).delta_f().value == pytest.approx(alone, abs=0.02)
+
+
+def test_where_a_side_basin_may_or_may_not_count_the_error_covers_both_answers():
+    def found(ridge):
+        def energy(x):
+            side = ridge * np.sin(np.pi * x) ** 2 + 2 * (x + 1)
+            return np.where(x < -1, side, 20 * np.cos(np.pi * x / 2) ** 2)
+
+        return ensemble_of([swept(energy, -2.4, 1.3), swept(energy, 1.3, -2.4)]).delta_f()
+
+    values, errors = np.transpose([found(ridge) for ridge in np.arange(4, 14, 0.5)])
+    jump = np.abs(np.diff(values)).argmax()
+    assert (size := abs(values[jump + 1] - values[jump])) > 1
+    assert errors[jump : jump + 2].min() > 0.9 * size and errors[[0, -1]].max() < size / 2
+
+
+def test_the_slowest_collective_motion_is_found_among_many_features():
+    rng = np.random.default_rng(0)
+    known, slow = (np.sign(np.sin(np.arange(20_000) / period)) for period in (30, 170))
+    mixed = np.column_stack([known, slow]) @ rng.normal(size=(2, 30)) + rng.normal(
+        0, 2, (20_000, 30)
+    )
+    features = np.column_stack([known, mixed])
+    projection = find_projection([features], [Axis(0, 2.0)], range(1, 31), np.zeros(30))
+    first, second = projection(features).T
+    np.testing.assert_array_equal(first, known)
+    single = max(abs(np.corrcoef(x, slow)[0, 1]) for x in mixed.T)
+    assert abs(np.corrcoef(second, slow)[0, 1]) > 0.88 > single
