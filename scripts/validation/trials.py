@@ -67,11 +67,27 @@ def ci2(regions):
                  tuple(overrides), str(folder / "ci2.yaml"))  # fmt: skip
 
 
-def tetrapeptide():
-    phis = tuple(torsion(4 + n, 6 + n, 8 + n, 14 + n) for n in (0, 10, 20))
-    system = str(reference_data("trials") / "tetrapeptide" / "tetrapeptide.yaml")
-    return Trial(phis, **PHI, expert_steps=0, seeds=1, system=system)
+def from_data(name, judges, a, b, answer=None, seeds=3, overrides=()):
+    """A molecule of the reference data, for which no expert's run is made."""
+    system = str(reference_data("trials") / name / f"{name}.yaml")
+    how = {"answer": answer, "seeds": seeds, "overrides": overrides, "system": system}
+    return Trial(tuple(judges), a, b, expert_steps=0, **how)
 
+
+def chignolin():
+    native = reference_data("trials") / "chignolin" / "a.pdb"
+    rmsd = f"{{type: rmsd, atoms: name CA, structure: '{native}'}}"
+    return from_data("chignolin", [rmsd], (0, 0.1), (0.4, 9), None, 2, ("states.B=unfolded",))
+
+
+def ring(*atoms):
+    """Every other torsion of a six-membered ring. In a chair they have one sign."""
+    return [torsion(*(2 * atoms)[n : n + 4]) for n in (0, 2, 4)]
+
+
+NEGATIVE, POSITIVE = (-1.5, -0.5), (0.5, 1.5)
+AIB_PHIS = [torsion(1 + n, 3 + n, 4 + n, 7 + n) for n in (0, 6, 12)] + [torsion(19, 21, 22, 25)]
+ALANINE_PHIS = [torsion(4 + n, 6 + n, 8 + n, 14 + n) for n in (0, 10, 20)]
 
 TRIALS = {
     "alanine": lambda: Trial((torsion(4, 6, 8, 14),), **PHI, answer=(9.1, 0.1),
@@ -84,7 +100,14 @@ TRIALS = {
                                 answer=(15.9, 0.45), expert_barrier=22, expert_steps=10_000_000),
     "ci2": lambda: ci2(False),
     "ci2_regions": lambda: ci2(True),
-    "tetrapeptide": tetrapeptide,
+    "tetrapeptide": lambda: from_data("tetrapeptide", ALANINE_PHIS, **PHI, seeds=2),
+    "aib4": lambda: from_data("aib4", AIB_PHIS, NEGATIVE, POSITIVE, (0, 0), 2),
+    "biaryl": lambda: from_data("biaryl", [torsion(1, 6, 7, 8)], (-2.1, -1), (1, 2.1), (0, 0)),
+    "glucose": lambda: from_data("glucose", ring(20, 2, 4, 5, 12, 16), NEGATIVE, POSITIVE,
+                                 (17.55, 0.25), 2),
+    "methylcyclohexane": lambda: from_data("methylcyclohexane", ring(6, 1, 2, 3, 4, 5), NEGATIVE,
+                                           POSITIVE, (-4.9, 0.3)),
+    "chignolin": chignolin,
     "high_barrier": lambda: Trial(**X, expert_steps=0),
     "deep_intermediate": lambda: Trial(**X, expert_steps=0),
     "slow_crossways": lambda: Trial(**X, expert_steps=0),
