@@ -69,13 +69,19 @@ def _describe_rate(rate: dict[str, Any]) -> str:
     return f"{plus_minus(rate, 'per ps')} = {per_second(rate, 'per s')}, a mean time of {mean_time(rate)}"
 
 
+def judged_by(record: Mapping[str, Any]) -> tuple[str, str]:
+    """The key and the name of the free energy on whose error a run converges."""
+    return ("binding_free_energy", "ΔG°") if "binding_free_energy" in record else ("delta_f", "ΔF")
+
+
 def iteration_rows(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
+    key, name = judged_by(summary["iterations"][-1] if summary["iterations"] else {})
     header = [
         "iteration",
         "K",
         "transitions",
         "effective frames",
-        f"ΔF ({summary['delta_f']['unit']})",
+        f"{name} ({summary['delta_f']['unit']})",
     ]
     return header, [
         [
@@ -83,7 +89,7 @@ def iteration_rows(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]
             f"{record['k']:.4g}" if record["iteration"] else "-",
             str(record["transitions"]),
             f"{record['effective_sample_size']:.0f}" if record["iteration"] else "-",
-            plus_minus(record["delta_f"]) if record["iteration"] else "-",
+            plus_minus(record.get(key)) if record["iteration"] else "-",
         ]
         for record in summary["iterations"]
     ]
@@ -101,6 +107,7 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
     lines = [f"{state}: {summary['reason']}. {summary['advice']}".strip()]
     delta_f, rates = summary["delta_f"], summary["rates"]
     caution = "" if summary["converged"] else " (provisional)"
+    lines += _binding_lines(summary, caution)
     if delta_f["value"] is None:
         lines.append("ΔF is not known, because the frames do not join the two states.")
     else:
@@ -110,16 +117,27 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
         lines.append(f"{many} for neither state.")
     if slow := summary.get("slow_motions"):
         lines.append(f"Slow motions that z does not drive: {'; '.join(slow)}.")
-    if binding := summary.get("binding_free_energy"):
-        lines.append(
-            f"Standard binding free energy = {plus_minus(binding, binding['unit'])}{caution}"
-        )
     for key, name in (("a_to_b", "A→B"), ("b_to_a", "B→A")):
         if rates[key]["value"] is not None:
             lines.append(f"k({name}) = {_describe_rate(rates[key])}{caution}")
     if rates.get("note"):
         lines.append(f"Rates: {rates['note']}")
     return [*lines, *_shooting_lines(summary)]
+
+
+def _binding_lines(summary: dict[str, Any], caution: str) -> list[str]:
+    if not (energy := summary.get("binding_free_energy")):
+        return []
+    lines = [f"Standard binding free energy = {plus_minus(energy, energy['unit'])}{caution}"]
+    constant, rates = summary.get("dissociation_constant", {}), summary["rates"]
+    if value := constant.get("value"):
+        factor = math.exp(min(constant["error"] / value, 99))
+        lines.append(f"K_d = {value:.2g} M, to a factor of {factor:.3g}{caution}")
+    if (off := rates.get("k_off", {})).get("value"):
+        time = mean_time({key: off[key] and off[key] / 1e12 for key in ("value", "error")})
+        lines.append(f"k_off = {plus_minus(off, 'per s')}, a residence time of {time}{caution}")
+        lines.append(f"k_on = {plus_minus(rates['k_on'], 'per M and s')}{caution}")
+    return lines + [f"Warning: {text}." for text in energy.get("warnings", ())]
 
 
 def _shooting_lines(summary: dict[str, Any]) -> list[str]:
@@ -216,12 +234,14 @@ class Display:
 
     def iteration(self, record: Mapping[str, Any], unit: str) -> None:
         if record["iteration"]:
+            key, name = judged_by(record)
             log.info(
-                "Iteration %d: K = %.4g, %d transitions, ΔF so far %s",
+                "Iteration %d: K = %.4g, %d transitions, %s so far %s",
                 record["iteration"],
                 record["k"],
                 record["transitions"],
-                plus_minus(record["delta_f"], unit),
+                name,
+                plus_minus(record[key], unit),
             )
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

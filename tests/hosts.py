@@ -10,8 +10,12 @@ from scipy.spatial.distance import cdist
 
 from openmm_committor import Setup
 
-SIGMA, EPSILON, KT = 0.34, 0.5, 2.494339
+SIGMA, EPSILON, CUTOFF, KT = 0.34, 1.0, 0.7, 2.494339
 ROD = 0.15  # nm, the bond of a guest of two atoms
+
+
+def lj(r):
+    return 4 * EPSILON * ((SIGMA / r) ** 12 - (SIGMA / r) ** 6)
 
 
 def ring(radius, height, count=14):
@@ -27,10 +31,12 @@ class Complex:
     guest: np.ndarray
     symbols: str = "C"
     box: float | None = None
+    waters: int = 0  # single atoms before all others, which feel nothing
 
     @property
     def positions(self):
-        return np.vstack([self.host, self.guest])
+        solvent = np.random.default_rng(0).uniform(0, self.box or 0, (self.waters, 3))
+        return np.vstack([solvent, self.host, self.guest])
 
     def moved(self, turn, shift):
         return replace(
@@ -39,6 +45,10 @@ class Complex:
 
     def topology(self):
         topology, atoms = app.Topology(), []
+        for _ in range(self.waters):
+            topology.addAtom(
+                "O", app.element.oxygen, topology.addResidue("HOH", topology.addChain())
+            )
         for name, symbols in (("HST", "C" * len(self.host)), ("GST", self.symbols)):
             residue = topology.addResidue(name, topology.addChain())
             for number, symbol in enumerate(symbols, 1):
@@ -50,19 +60,25 @@ class Complex:
         return topology
 
     def system(self):
-        system, springs, count = openmm.System(), openmm.HarmonicBondForce(), len(self.host)
-        pairs = openmm.CustomNonbondedForce(f"4*{EPSILON}*(s^2 - s); s = ({SIGMA}/r)^6")
-        for mass in [0] * count + [20] * len(self.guest):
+        system, springs, count = (
+            openmm.System(),
+            openmm.HarmonicBondForce(),
+            self.waters + len(self.host),
+        )
+        pairs = openmm.CustomNonbondedForce(
+            f"4*{EPSILON}*(s^2 - s) - {lj(CUTOFF)}; s = ({SIGMA}/r)^6"
+        )
+        pairs.setNonbondedMethod(pairs.CutoffPeriodic if self.box else pairs.CutoffNonPeriodic)
+        pairs.setCutoffDistance(CUTOFF)
+        for mass in [20] * self.waters + [0] * len(self.host) + [20] * len(self.guest):
             system.addParticle(mass)
             pairs.addParticle([])
-        pairs.addInteractionGroup(range(count), range(count, len(self.positions)))
+        pairs.addInteractionGroup(range(self.waters, count), range(count, len(self.positions)))
         for a, b in self.topology().bonds():
             length = np.linalg.norm(self.positions[a.index] - self.positions[b.index])
             springs.addBond(a.index, b.index, length, 2e4)
         if self.box:
             system.setDefaultPeriodicBoxVectors(*self.box * np.eye(3))
-            pairs.setNonbondedMethod(pairs.CutoffPeriodic)
-            pairs.setCutoffDistance(0.7)
         system.addForce(pairs), system.addForce(springs)
         return system
 
@@ -71,8 +87,8 @@ class Complex:
         step = 0.01
         across, along = np.arange(-0.3, 0.3, step), np.arange(bound[0] + step / 2, bound[1], step)
         grid = np.stack(np.meshgrid(across, across, along), -1).reshape(-1, 3)
-        s = (SIGMA / np.maximum(cdist(grid, self.host), 0.1)) ** 6
-        weights = np.exp(-4 * EPSILON * (s**2 - s).sum(axis=1) / KT)
+        energies = lj(np.clip(cdist(grid, self.host), 0.1, CUTOFF)) - lj(CUTOFF)
+        weights = np.exp(-energies.sum(axis=1) / KT)
         return -KT * np.log(weights.sum() * step**3 / 1.66054)
 
     def setup(self, b="unbound", **sections):

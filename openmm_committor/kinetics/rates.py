@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from ..analysis.binding import STANDARD_VOLUME
 from ..analysis.flux import FluxNetwork
 from ..analysis.free_energy import Estimate
 from ..analysis.rates import Rates, overdamped_rates
@@ -13,6 +14,7 @@ from ..analysis.weights import draw
 from ..arrays import Array
 from ..errors import CommittorError
 from ..results.reader import Run
+from ..reweighting.binding import unbound_state
 from ..storage.shots import UNDECIDED, Pair
 from .shooter import Shooter, for_rates
 
@@ -20,6 +22,11 @@ Made = TypeVar("Made")
 
 _UNDECIDED_LIMIT = 0.05
 _FEWEST_REACTIVE = 3
+_OF_THE_WALLS = (
+    "The funnel's walls close other ways out, and turn back some ligands that would have left. "
+    "That lowers k_off and k_on by the same factor, and leaves K_d as it is. Of the rates between A "
+    "and B, that of binding holds only at the concentration within the funnel."
+)
 
 
 class Kinetics:
@@ -67,6 +74,16 @@ class Kinetics:
             relative = np.hypot(relative, ensemble.basin_errors[state])
             found.append(Estimate(value, float(np.hypot(value * relative, network.error_of(rate)))))
         return Rates(*found)
+
+    @cached_property
+    def rate_of_binding(self) -> Estimate:
+        """The reactive flux over the concentration of the unbound ligand, per M and ps."""
+        ensemble, network = self._ensemble, self.network
+        molarity = STANDARD_VOLUME * self._shooter.run.binding.density
+        relative = ensemble.log_ratio(self._shooter.points.density, molarity).error
+        relative = np.hypot(relative, network.error_of(lambda n: n.total) / network.total)
+        value = float(network.total / mean) if (mean := ensemble.weights @ molarity) else np.nan
+        return Estimate(value, float(value * relative))
 
     def committor(self, place: int) -> Estimate:
         network = self.network
@@ -140,6 +157,16 @@ def _overdamped(run: Run, kinetics: Kinetics | str) -> Rates:
     return Rates(*(Estimate(k, k * error) for (k, _), error in zip(found, errors, strict=True)))
 
 
+def _of_binding(run: Run, kinetics: Kinetics | str) -> dict[str, Any]:
+    if (free := unbound_state(run.problem)) is None:
+        return {}
+    off = on = None
+    if not isinstance(kinetics, str):
+        per_ps = kinetics.rates[1 - free], kinetics.rate_of_binding
+        off, on = (Estimate(1e12 * value, 1e12 * error) for value, error in per_ps)
+    return {"k_off": as_entry(off, "1/s"), "k_on": as_entry(on, "1/(M s)")}
+
+
 def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, Any]:
     """`kinetics` may be the reason why the `pairs` of shots give none."""
     problem, ensemble = run.problem, run.variational_ensemble
@@ -150,7 +177,7 @@ def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, 
 
     if not ensemble.crossed:
         note = "Neither estimate applies, since the frames do not join the two states."
-        return {**entries(None), "note": note}
+        return {**entries(None), **_of_binding(run, ""), "note": note}
     notes, overdamped = [], _overdamped(run, kinetics) if problem.boxes is None else None
     if not overdamped:
         notes.append(
@@ -172,12 +199,11 @@ def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, 
         notes.append(
             "The barrier is low, so ΔF and the rates depend on where the states are taken to end."
         )
-    if problem.settings.funnel:
-        notes.append(
-            "The rate of binding holds at the concentration within the funnel, not at 1 M."
-        )
+    if unbound_state(problem) is not None:
+        notes.append(_OF_THE_WALLS)
     return {
         **entries(corrected),
+        **_of_binding(run, kinetics),
         "overdamped": entries(overdamped),
         "shot_pairs": pairs,
         "note": " ".join(notes),

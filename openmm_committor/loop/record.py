@@ -36,4 +36,5 @@ class Record(TypedDict):
     # Nor has format 2 these.
     basin_error: NotRequired[float]
     disagreement: NotRequired[str | None]
+    binding_free_energy: NotRequired[Value]  # if one of the states is an unbound ligand
     obstacle: NotRequired[Obstacle | None]

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ..display import judged_by
 from ..settings.root import Settings
 from .record import Record
 
@@ -37,7 +38,9 @@ def _k_has_levelled(record: Record, tolerance: float) -> bool:
 
 
 def _sampling_error(record: Record) -> float:
-    """The part of the error of ΔF that more steps would lessen."""
+    """The part of the error of ΔF, or else of ΔG°, that more steps would lessen."""
+    if binding := record.get("binding_free_energy"):
+        return math.inf if binding["error"] is None else binding["error"]
     error = record["delta_f"]["error"]
     basins = record.get("basin_error", 0.0)
     return math.inf if error is None else math.sqrt(max(error**2 - basins**2, 0.0))
@@ -70,13 +73,14 @@ def _missing(records: Sequence[Record], settings: Settings) -> list[str]:
     """Each thing that keeps the run from having converged."""
     goal, last, missing = settings.convergence, records[-1], []
     error, target = _sampling_error(last), goal.delta_f_error or 0
-    if last["delta_f"]["value"] is None:
-        missing.append("the frames do not join the two states, so there is no ΔF")
+    name = judged_by(last)[1]
+    if math.isinf(error):
+        missing.append(f"the frames do not join the two states, so there is no {name}")
     else:
         if last["round_trips"] < goal.round_trips:
             missing.append(f"there are {last['round_trips']} of {goal.round_trips} round trips")
         if error > target:
-            missing.append(f"the error of ΔF is {error:.2g}, above the target of {target:.2g}")
+            missing.append(f"the error of {name} is {error:.2g}, above the target of {target:.2g}")
             if last.get("disagreement") is not None:
                 missing.append(describe_disagreement(last))
         if last["transitions"] < 2:
@@ -104,14 +108,15 @@ def _describe_k(record: Record) -> str:
 def _converged(last: Record, settings: Settings) -> Verdict:
     goal, advice = settings.convergence, []
     reason = f"there are {last['round_trips']} round trips, and the "
-    if last.get("basin_error", 0.0) > (goal.delta_f_error or 0):
+    key, name = judged_by(last)
+    if key == "delta_f" and last.get("basin_error", 0.0) > (goal.delta_f_error or 0):
         reason += "error from sampling is within its target"
         advice.append(
             f"But ΔF moves by {last['basin_error']:.2g} with how its basins are drawn, which the "
             "error includes: see the report's basins, and give states.A.region and states.B.region."
         )
     else:
-        reason += "error of ΔF is within its target"
+        reason += f"error of {name} is within its target"
     if _k_has_levelled(last, goal.k_tolerance or _K_TOLERANCE):
         return Verdict(True, True, f"K has levelled off, {reason}", " ".join(advice))
     advice.append(

@@ -12,6 +12,7 @@ from ..display import Display
 from ..errors import CommittorError, UnstableError
 from ..inputs.problem import Problem
 from ..model import Committor, Network
+from ..reweighting.binding import Binding, unbound_state
 from ..reweighting.ensemble import Ensemble
 from ..reweighting.run_data import RunData
 from ..reweighting.slow import find_slow_motions, what_walks_differ_in
@@ -227,7 +228,7 @@ class Workflow:
             if ensemble.variance_of_log_ratio(*ensemble.shares).disagreement[0] > 0:
                 disagreement = what_walks_differ_in(ensemble, self.data.labeller) or ""
         steps = [state.step for state in sampled.walkers.values()]
-        return {
+        record: Record = {
             "iteration": iteration,
             "k": fit.k,
             "k_before": fit.k_before,
@@ -253,3 +254,10 @@ class Workflow:
             "sampling_seconds": sampled.seconds,
             "training_seconds": seconds,
         }
+        if ensemble and unbound_state(self.problem) is not None:
+            binding = Binding(ensemble, self.problem)
+            value, error = binding.free_energy or (None, None)
+            record["binding_free_energy"] = {"value": value, "error": error}
+            for text in binding.warnings():
+                log.warning("%s", text)
+        return record

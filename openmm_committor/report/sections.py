@@ -20,7 +20,7 @@ from ..results.reader import Run
 from ..results.traits import short_name
 from . import figures
 from .basins import add_basins
-from .molecule import basin_views, channel_view, path_view, real_path_views, scene
+from .molecule import basin_views, channel_view, path_view, pose_view, real_path_views, scene
 from .page import Panel, Section
 from .units import Units, shown_unit
 
@@ -123,6 +123,8 @@ class Contents:
         # Whatever is missing here is named in its own section.
         with suppress(CommittorError):
             views += basin_views(run, self._shooting.basins, self._units)
+        if self.problem.funnel and run.binding.free_energy:
+            views.append(pose_view(run))
         for view in (channel_view, path_view):
             with suppress(CommittorError):
                 views.append(view(run, mechanism))
@@ -130,7 +132,7 @@ class Contents:
             views += real_path_views(self._shooting, mechanism)
         if not views:
             raise CommittorError("there are too few frames to show")
-        section.scene = scene(run, views)
+        section.scene = scene(self.problem, views, mechanism.sensitivity)
 
     def basins(self, section: Section) -> None:
         add_basins(section, self._shooting.basins, self.unit, self._units)

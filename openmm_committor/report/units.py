@@ -33,7 +33,7 @@ class Units:
 
         def converted(record: dict[str, Any]) -> dict[str, Any]:
             return record | {
-                key: self.estimate(record[key]["value"], record[key]["error"])
+                key: record[key] | self.estimate(record[key]["value"], record[key]["error"])
                 for key in ("delta_f", "binding_free_energy")
                 if record.get(key)
             }

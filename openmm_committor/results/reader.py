@@ -16,6 +16,7 @@ from ..errors import CommittorError
 from ..inputs.problem import Problem
 from ..loop.summary import summarize
 from ..model import Committor, dq_dz, q_of_z
+from ..reweighting.binding import Binding
 from ..reweighting.ensemble import Ensemble
 from ..reweighting.run_data import RunData
 from ..settings.atoms import DescriptorSpec
@@ -118,6 +119,11 @@ class Run:
         return ensemble.with_z(
             ensemble.of_features(lambda f: model.network(f[:, : len(model.descriptors)]))
         )
+
+    @cached_property
+    def binding(self) -> Binding:
+        """The same frames as bound and unbound ones, for a run in a funnel."""
+        return Binding(self.variational_ensemble, self.problem)
 
     @cached_property
     def squared_z_gradients(self) -> Array:

@@ -16,6 +16,9 @@ from ..errors import CommittorError
 from ..inputs.problem import Problem
 from .ensemble import Ensemble
 
+_BEYOND_CHANCE, _MATTERS = 2.5, 0.2  # standard errors, and kT
+_PRESSING = 0.02  # of the bound state. A ligand that fills the cone evenly has about 0.1
+
 
 class Binding:
     """`h` is the ligand's height in each frame, and `bound` says which frames are."""
@@ -62,6 +65,58 @@ class Binding:
         value, error = self.ensemble.log_ratio(self.density * STANDARD_VOLUME, 1.0 * self.bound)
         known = self.ensemble.crossed and math.isfinite(value + error)
         return Estimate(self.ensemble.kt * value, self.ensemble.kt * error) if known else None
+
+    def warnings(self) -> list[str]:
+        """Each assumption of ΔG° that the frames speak against."""
+        if not self.free_energy:
+            return []
+        funnel, found, unbound = self.funnel, [], self._unbound.any(axis=0)
+        inner = np.abs(self.h) < np.mean(funnel.unbound)
+        if gap := self._difference(self.density * inner, self.density * ~inner):
+            found.append(
+                f"The profile is not flat where the ligand is taken as unbound: its two halves differ "
+                f"by {gap}. Move funnel.unbound further out, in a larger box if need be"
+            )
+        if len(self.passages) == 2 and not funnel.symmetric:
+            if not self.passages.all() and self.passages.any():
+                found.append(
+                    f"No walker has taken the mouth at {'negative' if self.passages[0] else 'positive'} "
+                    "h, so any pose that lies behind it is missing"
+                )
+            elif gap := self._difference(unbound & (self.h > 0), unbound & (self.h < 0)):
+                found.append(
+                    f"The unbound ligand differs by {gap} between the two mouths, where it should be "
+                    "the same. Run for longer, or move funnel.unbound further out"
+                )
+        if (share := self._share_at_walls()) > _PRESSING:
+            found.append(
+                f"The funnel's wall presses on the bound ligand {share:.0%} of the time, and so cuts "
+                "off a part of the bound state. Raise funnel.slope, or lower funnel.floor"
+            )
+        return found
+
+    def _difference(self, first: Array, second: Array) -> str:
+        """In free energy, if it is both beyond chance and large enough to matter."""
+        value, error = self.ensemble.log_ratio(1.0 * first, 1.0 * second)
+        clear = abs(value) > max(_BEYOND_CHANCE * error, _MATTERS)
+        return f"{abs(value):.2f} ± {error:.2f} kT" if clear else ""
+
+    def _share_at_walls(self) -> float:
+        pressed = np.zeros(len(self.h), bool)
+        for name in ("funnel_h", "funnel_x"):
+            values = self.h if name == "funnel_h" else self.values(name)
+            for wall in self.problem.walls():
+                if wall.variable is self.problem.variables[name]:
+                    pressed |= (values < wall.below) | (values > wall.above)
+        return float(np.average(pressed, weights=self.ensemble.weights * self.bound))
+
+
+def unbound_state(problem: Problem) -> int | None:
+    """The number of the state whose ligand is past the funnel's neck, if just one is."""
+    if (funnel := problem.funnel) is None:
+        return None
+    out = problem.variables[funnel.outward](problem.positions, problem.boxes)[:, 0] >= funnel.neck
+    return int(out.argmax()) if out.sum() == 1 else None
 
 
 def _within(values: Array, low: float, high: float) -> Array:

@@ -112,7 +112,7 @@ def test_beads_take_their_bonds_from_the_system_and_a_box_is_gathered():
     run = openmm_committor.load(STORED / "periodic")
     run.problem = replace(run.problem, bonds=np.array([[0, 1]]))
     frames = run.ensemble.frames(np.arange(0, 700, 50))
-    data = scene(run, [View("", frames, [], [Mark("", [0, 1], True)])])
+    data = scene(run.problem, [View("", frames, [], [Mark("", [0, 1], True)])])
     assert data["bonds"] == [[0, 1]] and not run.problem.topology.n_bonds
     positions, side = np.array(data["positions"]) / 1000, run.problem.boxes[0, 0, 0]
     away = np.linalg.norm(positions - positions[:, :2].mean(axis=1, keepdims=True), axis=2)

@@ -1,16 +1,18 @@
 """ΔG° from made-up frames of known weight."""
 
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
 from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from hosts import KT, cone, tube
+from hosts import KT, ROD, cone, tube
 
 from openmm_committor.analysis.binding import cylinder_area
 from openmm_committor.analysis.free_energy import Estimate
 from openmm_committor.inputs.prepare import prepare
+from openmm_committor.results.poses import find_poses
 from openmm_committor.reweighting.binding import Binding
 
 DEPTH, WIDTH = 8.0, 0.2  # kT and nm, of a square well
@@ -33,6 +35,12 @@ class Independent:
 
     def each(self, function, atoms):
         return function(SimpleNamespace(positions=self.positions[:, atoms], boxes=None))
+
+    def frames(self, numbers):
+        return SimpleNamespace(positions=self.positions[numbers], boxes=None)
+
+    def values(self, descriptors):
+        return descriptors(self.positions)
 
     def log_ratio(self, above, below):
         parts = [self.weights * each for each in (above, below)]
@@ -67,3 +75,32 @@ def binding(host, low=-1.0, tilt=lambda h: 0 * h, radius=0.0):
 def test_each_mouth_counts_once(host, low):
     value, error = binding(host, low).free_energy
     assert value == pytest.approx(EXACT, abs=3 * error) and error < 0.2
+
+
+@pytest.mark.parametrize(
+    "flaw, warning",
+    [
+        ({}, None),
+        ({"tilt": lambda h: 5 * abs(h)}, "not flat"),
+        ({"tilt": lambda h: h > 0.5}, "differs by .* between the two mouths"),
+        ({"low": -0.3}, "No walker has taken the mouth at negative h"),
+        ({"radius": 0.6}, "presses on the bound ligand 100%"),
+    ],
+)
+def test_each_flaw_gets_its_own_warning(flaw, warning):
+    found = binding(cone, **flaw).warnings()
+    assert len(found) == bool(warning) and all(re.search(warning, each) for each in found)
+
+
+@pytest.mark.parametrize("symbols, shares", [("CO", [0.75, 0.25]), ("CC", [1.0])])
+def test_two_orientations_are_two_poses_unless_the_ends_are_alike(symbols, shares):
+    rod, rng = np.array([[0, 0, -ROD / 2], [0, 0, ROD / 2]]), np.random.default_rng(0)
+    problem = prepare(replace(cone(), guest=rod, symbols=symbols).setup().source())
+    turned = rng.random(2000) < 0.5
+    positions = np.repeat(problem.positions[:1], len(turned), axis=0)
+    positions[turned, -2:] *= -1
+    positions[:, -2:] += rng.normal(0, 0.01, (len(turned), 2, 3))
+    weights = np.where(turned, 0.25 / turned.sum(), 0.75 / np.sum(~turned))
+    poses = find_poses(Binding(Independent(positions, weights), problem))
+    assert [pose.share.value for pose in poses] == pytest.approx(shares, abs=0.01)
+    assert len(poses) == 1 or turned[[pose.frame for pose in poses]].tolist() == [False, True]
