@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 from openmm import unit
@@ -13,6 +14,7 @@ from ..errors import UnstableError
 from ..inputs.defaults import log_choices
 from ..inputs.prepare import prepare
 from ..inputs.problem import Problem
+from ..report.preview import write_preview
 from ..settings.root import located
 from ..simulation.engine import Engine
 from ..simulation.platforms import Hardware, choose_hardware
@@ -86,6 +88,9 @@ def main(arguments: Namespace) -> None:
         display.say(
             f"State {state}: potential energy {potential:.1f} {problem.energy_unit}, walls {wall:.1f}"
         )
+    if problem.funnel:
+        write_preview(problem, page := Path(f"{Path(arguments.system).stem}_check.html"))
+        display.say(f"The complex in its funnel: {page}")
 
     settings, sampling = problem.settings, problem.settings.sampling
     walkers, unbiased = 2 * sampling.walkers, settings.steps(sampling.unbiased_time)

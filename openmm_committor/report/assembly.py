@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..descriptors import Descriptors
 from ..display import verdict_lines
 from ..errors import CommittorError
@@ -15,10 +13,10 @@ from ..kinetics.analysis import ShootingAnalysis, ShotCounts
 from ..kinetics.shooter import Shooter
 from ..results.ranking import rank_descriptors
 from ..results.reader import Run
-from ..reweighting.binding import Binding
 from ..storage.files import write_json
 from . import figures
 from .basins import add_strains
+from .binding import add_exits, add_poses, add_profile, add_water, binding_entries
 from .kinetics import add_rates, add_routes, add_test
 from .page import Section, write_report
 from .sections import Contents
@@ -70,6 +68,14 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
     with figures.style():
         if not problem.settings.system.reduced:
             fill("The molecule", contents.molecule)
+        if problem.funnel:
+            fill(
+                "Binding",
+                lambda current: add_profile(current, run, units),
+                lambda current: add_poses(current, run, contents.mechanism),
+                lambda current: add_exits(current, run, contents.mechanism),
+                lambda current: add_water(current, run, contents.mechanism),
+            )
         fill("Basins and barriers", contents.basins)
         fill("Convergence", lambda current: contents.convergence(current, request.replicas))
         fill("Free energy surfaces", contents.surfaces)
@@ -109,19 +115,10 @@ def _update_summary(shooting: ShootingAnalysis, locked: bool) -> None:
     shooting.fire()
     shooting.conclude()
     if run.problem.settings.funnel:
-        run.summary["binding_free_energy"] = standard_binding(run)
+        run.summary |= binding_entries(run)
     if locked:
         write_json(folder.summary, run.summary)
     elif not folder.in_use():  # the summary of a live run is that run's to write
         with folder.locked():
             if folder.records() == before["iterations"]:
                 write_json(folder.summary, run.summary)
-
-
-def standard_binding(run: Run) -> dict[str, Any]:
-    """ΔG at 1 M of a run in a funnel. `hard_wall_value` takes πR² as the cylinder's area."""
-    binding, unit = Binding(run.ensemble, run.problem), run.problem.energy_unit
-    if not (found := binding.free_energy):
-        return {"value": None, "error": None, "hard_wall_value": None, "unit": unit}
-    hard = found.value + run.problem.kt * np.log(binding.area / (np.pi * binding.funnel.radius**2))
-    return {"value": found.value, "error": found.error, "hard_wall_value": hard, "unit": unit}

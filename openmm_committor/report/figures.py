@@ -60,6 +60,15 @@ def curves(lines: dict[str, tuple[Array, Array, Array]], x_label: str, y_label: 
     return figure
 
 
+def shade(figure: Figure, spans: Sequence[tuple[str, Array, int]]) -> None:
+    """Name some intervals of x, each in the colour of its number."""
+    axes = figure.axes[0]
+    for name, ends, colour in spans:
+        if np.ptp(ends):
+            axes.axvspan(*ends, color=COLOURS[colour], alpha=0.1, linewidth=0)
+            axes.text(ends.mean(), 1.01, name, ha="center", transform=axes.get_xaxis_transform())
+
+
 def traces(lines: dict[str, tuple[Array, Array]], x_label: str, y_label: str) -> Figure:
     figure, axes = _axes(x_label, y_label)
     for x, y in lines.values():

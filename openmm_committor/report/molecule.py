@@ -1,6 +1,6 @@
 """What the viewer on the page draws: the atoms worth showing, in the frames worth seeing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -10,11 +10,16 @@ import numpy as np
 from ..arrays import Array
 from ..descriptors import Descriptors
 from ..descriptors.points import atoms_of
+from ..display import percent
 from ..inputs.problem import Problem
 from ..kinetics.analysis import ShootingAnalysis
+from ..kinetics.rates import as_entry
 from ..results.basins import Basins
 from ..results.mechanism import Mechanism
+from ..results.poses import find_poses
 from ..results.reader import Run
+from ..results.site import Site
+from ..settings.funnel import Funnel
 from ..simulation.molecules import label_molecules
 from ..storage.trajectory import Frames
 from .basins import describe_energy, describe_trait
@@ -22,6 +27,7 @@ from .kinetics import path_from
 from .units import Units
 
 _MOST_WITH_HYDROGENS, _MOST_WITH_SIDE_CHAINS = 150, 2000  # atoms
+_MOST_WATERS = 12
 _LEADING = 3  # descriptors
 _MOST_MARKED = 20  # atoms. Rings on more would only hide the molecule
 _LONGEST_CHAIN = 4  # of a descriptor's atoms that a line joins: those of a torsion
@@ -73,6 +79,15 @@ def basin_views(run: Run, found: Basins, units: Units) -> list[View]:
     return views
 
 
+def pose_view(run: Run) -> View:
+    poses = find_poses(run.binding)
+    captions = [
+        f"Pose {n}, with {percent(as_entry(pose.share, ''))} of the bound state."
+        for n, pose in enumerate(poses, 1)
+    ]
+    return View("Poses", _read(run, [pose.frame for pose in poses]), captions, [])
+
+
 def _leading_marks(run: Run, mechanism: Mechanism) -> list[Mark]:
     shares = mechanism.sensitivity
     return [
@@ -120,6 +135,8 @@ def real_path_views(shooting: ShootingAnalysis, mechanism: Mechanism) -> list[Vi
 def _shown_atoms(problem: Problem, molecules: Array, marked: list[int]) -> Array:
     """The molecules that the descriptors measure, without water, and in less detail if large."""
     measured = set(molecules[problem.descriptors.atoms].tolist())
+    if problem.funnel:
+        measured.update(molecules[problem.variables["funnel_h"].atoms].tolist())
     stored = map(problem.topology.atom, problem.stored_atoms.tolist())
     atoms = [a for a in stored if molecules[a.index] in measured and not a.residue.is_water]
     if len(atoms) > _MOST_WITH_HYDROGENS:
@@ -128,16 +145,6 @@ def _shown_atoms(problem: Problem, molecules: Array, marked: list[int]) -> Array
         atoms = [a for a in atoms if a.name in ("N", "CA", "C") or not a.residue.is_protein]
     shown = [a.index for a in atoms] + marked
     return np.unique(shown) if shown else problem.descriptors.atoms
-
-
-def _gather(positions: Array, boxes: Array, molecules: Array, anchor: int) -> Array:
-    """Move each molecule to its image that is nearest to the molecule `anchor`."""
-    middle = positions[:, molecules == anchor].mean(axis=1)
-    for molecule in np.unique(molecules):
-        own = molecules == molecule
-        away = (positions[:, own].mean(axis=1) - middle)[:, None]
-        positions[:, own] -= np.rint(away @ np.linalg.inv(boxes)) @ boxes
-    return positions
 
 
 def superpose(positions: Array, fitted: Array) -> Array:
@@ -154,21 +161,41 @@ def superpose(positions: Array, fitted: Array) -> Array:
     return np.array([frame @ rotation(frame[fitted].T @ target) for frame in centred])
 
 
-def scene(run: Run, views: Sequence[View]) -> dict[str, Any]:
-    """The data of the viewer's script. Atoms are numbered as shown, and positions are in pm."""
-    problem, topology = run.problem, run.problem.topology
+def _in_pm(lengths: Any) -> Any:
+    return np.rint(1000 * np.array(lengths)).astype(int).tolist()
+
+
+def _funnel(funnel: Funnel) -> dict[str, Any]:
+    """Pairs of a height and a radius."""
+
+    def rings(heights: Iterable[float]) -> Any:
+        return _in_pm([(h, funnel.width(h)) for h in heights])
+
+    unbound = (side * h for side in funnel.sides for h in funnel.unbound)
+    return {"wall": _in_pm(funnel.outline), "bound": rings(funnel.bound), "unbound": rings(unbound)}
+
+
+def scene(problem: Problem, views: Sequence[View], say: Array | None = None) -> dict[str, Any]:
+    """The data of the viewer's script. Atoms are numbered as shown, and positions are in pm.
+
+    Given the `say` of each descriptor in z, it has the waters that matter most.
+    """
+    topology, funnel = problem.topology, problem.funnel
     molecules = label_molecules(problem.skeleton, len(problem.masses))
     marks = [mark for view in views for mark in view.marks]
     atoms = _shown_atoms(problem, molecules, [a for m in marks if m.joined for a in m.atoms])
     numbers = {atom: number for number, atom in enumerate(atoms.tolist())}
     frames, ends = Frames.join([v.frames for v in views]), accumulate(len(v.frames) for v in views)
-    positions = frames.positions[:, np.searchsorted(problem.stored_atoms, atoms)].astype(float)
-    own = molecules[atoms]
-    anchor = int(np.bincount(own).argmax())
-    if frames.boxes is not None:
-        positions = _gather(positions, frames.boxes, own, anchor)
-    fitted = own == anchor
-    positions = superpose(positions, fitted if fitted.sum() > 2 else np.ones(len(own), bool))
+    site = Site(problem, frames, atoms)
+    parts = {"positions": site.of(atoms), "sites": site.water_sites()}
+    parts["waters"] = site.of(atoms[:0]) if say is None else site.waters(say, _MOST_WATERS)
+    if funnel:  # by the points at h = 0 and at 1 nm
+        parts["axes"] = np.stack(site.axis, axis=1).cumsum(axis=1)
+    positions = np.concatenate(list(parts.values()), axis=1)
+    fitted = np.flatnonzero(molecules[atoms] == site.anchor)
+    positions = superpose(positions, fitted if len(fitted) > 2 else np.arange(len(atoms)))
+    starts = list(accumulate(part.shape[1] for part in parts.values()))[:-1]
+    placed = dict(zip(parts, map(_in_pm, np.split(positions, starts, axis=1)), strict=True))
     # The system's own bonds include constraints that are no bonds, but beads have no others.
     bonds = [(a.index, b.index) for a, b in topology.bonds] or problem.bonds.tolist()
     shown = [topology.atom(atom) for atom in numbers]
@@ -176,7 +203,9 @@ def scene(run: Run, views: Sequence[View]) -> dict[str, Any]:
         "names": [f"{a.residue.name}{a.residue.resSeq}:{a.name}" for a in shown],
         "elements": [a.element.symbol for a in shown],
         "bonds": [[numbers[i], numbers[j]] for i, j in bonds if i in numbers and j in numbers],
-        "positions": np.rint(1000 * positions).astype(int).tolist(),
+        **placed,
+        "ligand": [numbers[atom] for atom in site.ligand.tolist() if atom in numbers],
+        "funnel": funnel and _funnel(funnel),
         "views": [
             {
                 "name": view.name,

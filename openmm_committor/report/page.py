@@ -80,6 +80,14 @@ def write_report(
     for name in set(read_json(manifest)["files"] if manifest.exists() else ()) - set(files):
         (folder / "report" / Path(name).name).unlink(missing_ok=True)
     write_json(manifest, {"files": files})
+    write_text(folder / "report.html", render(title, converged, verdict, sections, images))
+    return folder / "report.html"
+
+
+def render(
+    title: str, converged: bool, verdict: list[str], sections: list[Section], images: dict[str, str]
+) -> str:
+    """`images` are the figures in base 64, by the names of their panels."""
     source, viewer = (
         Path(__file__).with_name(name).read_text("utf-8")
         for name in ("template.html", "viewer.html")
@@ -87,7 +95,7 @@ def write_report(
     # The page's policy lets this script run, by its hash, and no other.
     script = viewer.partition("<script>")[2].partition("</script>")[0]
     template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-    page = template.render(
+    return template.render(
         title=title,
         converged=converged,
         verdict=verdict,
@@ -97,5 +105,3 @@ def write_report(
         viewer=viewer,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
     )
-    write_text(folder / "report.html", page)
-    return folder / "report.html"
