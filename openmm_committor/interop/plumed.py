@@ -16,13 +16,15 @@ from torch import Tensor
 
 from ..bias import Kolmogorov, Wall
 from ..bias.effective import Variable
-from ..descriptors import Descriptors
+from ..descriptors import Descriptors, Torsions
 from ..descriptors.custom import quiet_torchscript
 from ..errors import CommittorError
 from ..inputs.problem import Problem
+from ..loop.flattening import Series, built_in
 from ..model import STEEPNESS, Network
 from ..results.reader import Run
 from ..settings.units import GAS_CONSTANT
+from ..states.amides import HEIGHT, POWER
 from ..storage.files import FORMAT, replacing, write_text
 from ..storage.folder import Stage
 from ..storage.plan import Plan
@@ -96,6 +98,8 @@ class Extras:
     variables: Sequence[Variable] = ()  # those of OPES
     interval: int = 0  # steps between lines of output
     chain: Callable[[int], Sequence[int]] | None = None  # as for `Script`
+    series: Mapping[Descriptors, Series] = field(default_factory=dict)  # held as they are
+    amides: Mapping[Descriptors, int] = field(default_factory=dict)  # a torsion's `Amide.side`
 
 
 def plumed_files(descriptors: Descriptors, extras: Extras) -> dict[str, str]:
@@ -132,8 +136,15 @@ def plumed_files(descriptors: Descriptors, extras: Extras) -> dict[str, str]:
             if np.isfinite(limit):
                 keywords = f"ARG={label_of(wall.variable)} AT={limit!r} KAPPA={wall.stiffness!r}"
                 script.write(f"w{number}_{side.lower()}: {side}_WALLS {keywords}")
+    for number, (torsion, sign) in enumerate(extras.amides.items(), 1):
+        energy = custom(f"{HEIGHT!r}*(1{-sign:+}*cos(x))^{POWER}", x=label_of(torsion))
+        script.write(f"w{number}_amide: BIASVALUE ARG={script.add(energy)}")
     driven = ["z.node-0" if isinstance(v, str) else label_of(v) for v in extras.variables]
     biases = _write_bias(script, extras, columns, [script.periodic_forms.get(d, d) for d in driven])
+    for number, (variable, series) in enumerate(extras.series.items(), 1):
+        energy = _series_energy(script, label_of(variable), series)
+        script.write(f"b{number}: BIASVALUE ARG={energy}")
+        biases.append(f"b{number}.bias")
     if extras.interval:
         printed = ",".join([*columns, *labels.values(), "z.node-0", "q", *biases])
         script.write(f"PRINT ARG={printed} STRIDE={extras.interval} FILE=COLVAR")
@@ -141,6 +152,18 @@ def plumed_files(descriptors: Descriptors, extras: Extras) -> dict[str, str]:
         f"# openmm-committor format {FORMAT}. Units are nm and kJ/mol, and atoms count from 1.\n"
     )
     return {"plumed.dat": title + script.text()} | script.files
+
+
+def _series_energy(script: Script, label: str, series: Series) -> str:
+    low, high, periodic = series.span
+    within = "x" if periodic else f"min(max(x,{low!r}),{high!r})"
+    angle = script.add(custom(f"{series.span.scale!r}*({within}{-low:+})", x=label))
+    terms = (
+        f"{factor:+}*{wave}({order}*x)"
+        for order, factors in enumerate(series.coefficients.tolist(), 1)
+        for wave, factor in zip(("cos", "sin")[: 1 + periodic], factors, strict=False)
+    )
+    return script.add(custom("0" + "".join(terms), x=angle))
 
 
 def _write_bias(
@@ -200,7 +223,8 @@ def _extras(run: Run) -> Extras:
     settings, v_k = problem.settings, problem.settings.bias.kolmogorov
     plan = Plan.load(path) if path.exists() else Plan(0, None)
     opes = problem.opes_arguments(plan.barrier or settings.bias.opes.barrier)
-    further = [run.data.labeller.features.driver(name) for name in plan.further]
+    labeller = run.data.labeller
+    driver, bind = labeller.features.driver, labeller.features.bind
     if opes:
         opes |= {"sigma": plan.sigma or opes["sigma"], "bias_factor": plan.bias_factor}
     epsilon = v_k.epsilon or plan.epsilon or Kolmogorov.epsilon
@@ -209,9 +233,11 @@ def _extras(run: Run) -> Extras:
         problem.walls(),
         Kolmogorov(v_k.strength or 0.0, v_k.gradient, epsilon, v_k.delta or 0.0),
         opes,
-        [*problem.opes_variables(), *further],
+        [*problem.opes_variables(), *map(driver, plan.further)],
         settings.steps(settings.sampling.frame_interval),
         chains_of(problem),
+        {driver(name): series for name, series in built_in(run.last_stage).items()},
+        {bind(Torsions((amide.atoms,), True)): amide.side for amide in labeller.amides},
     )
 
 

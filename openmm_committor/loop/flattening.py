@@ -27,12 +27,14 @@ def opening_series(
     data: RunData, last: Stage, ensemble: Ensemble | None, names: Sequence[str]
 ) -> dict[str, Series]:
     """For each feature, the mean of what the walkers of the `last` iteration built, or no bias yet."""
-    built = _built_in(last)
+    built = built_in(last)
     return {name: built.get(name) or _level(data, ensemble, name) for name in names}
 
 
-def _built_in(stage: Stage) -> dict[str, Series]:
-    if not (spans := Plan.load(stage.plan).series if stage.plan.exists() else {}):
+def built_in(stage: Stage) -> dict[str, Series]:
+    """For each feature with hills, the mean bias of the walkers at their last checkpoint."""
+    begun = stage.plan.exists() and stage.checkpoint.exists()
+    if not (spans := Plan.load(stage.plan).series if begun else {}):
         return {}
     walkers = Checkpoint.load(stage.checkpoint).walkers.values()
     rows = np.mean([state.opes["series"] for state in walkers], axis=0)

@@ -152,7 +152,8 @@ class Workflow:
         seed, labeller = seed_of(self.settings.seed, iteration), self.data.labeller
         keep_smooth = False
         if iteration:
-            assert start is not None and options.max_frames is not None
+            most = options.max_frames
+            assert start is not None and most is not None
             first = max(1, iteration + 1 - (options.history or iteration))
             ensemble = self._ensemble(range(first, iteration + 1), start, self._slow_motions)
             if not np.isin((0, 1), ensemble.labels).all():
@@ -160,7 +161,7 @@ class Workflow:
                 options = options.model_copy(update={"optimizer": "none"})
             carry_over = self.settings.sampling.carry_over
             data = self.data.dataset(ensemble) if carry_over else labeller.dataset()
-            data = fill(data, ensemble, options.max_frames, seed, start)
+            data = fill(data, ensemble, most, seed, start)
             # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
             # model would put a cliff in that gap, and its bias would keep all later walkers out.
             classified = iteration == 1 and self.problem.initial_network is None

@@ -114,11 +114,11 @@ class Run:
     def ensemble(self) -> Ensemble:
         """The biased frames with their weights."""
         ensemble, model = self.variational_ensemble, self.model
-        if model is self.variational_model:
-            return ensemble
-        return ensemble.with_z(
-            ensemble.of_features(lambda f: model.network(f[:, : len(model.descriptors)]))
+        z = ensemble.each(
+            lambda f: model.network(model.descriptors.values(f.positions, f.boxes)),
+            model.descriptors.atoms,
         )
+        return ensemble.with_z(z)
 
     @cached_property
     def binding(self) -> Binding:

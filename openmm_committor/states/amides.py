@@ -17,8 +17,8 @@ from ..storage.trajectory import Frames
 
 # The wall is this times (1 - cos θ)⁵, where θ is the twist out of the plane. So it is 0.001 kJ/mol
 # at 30°, which an amide seldom passes.
-_HEIGHT = 30.0  # kJ/mol
-_POWER = 5
+HEIGHT = 30.0  # kJ/mol
+POWER = 5
 
 
 class Amide(NamedTuple):
@@ -57,7 +57,7 @@ def wall_of(amides: list[Amide], periodic: bool) -> str:
     """As the XML of a force, or nothing if there are no amides."""
     wall = openmm.RBTorsionForce()
     for atoms, side in amides:  # the force is a polynomial in -cos θ
-        wall.addTorsion(*atoms, *(_HEIGHT * math.comb(_POWER, n) * side**n for n in range(6)))
+        wall.addTorsion(*atoms, *(HEIGHT * math.comb(POWER, n) * side**n for n in range(6)))
     wall.setUsesPeriodicBoundaryConditions(periodic)
     return openmm.XmlSerializer.serialize(wall) if amides else ""
 

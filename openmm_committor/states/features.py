@@ -50,7 +50,7 @@ class Features:
         twins = _twins(problem, solute) if problem.given.get("descriptors") is None else set()
         quadruples = [tuple(q) for q in rotatable_torsions(bonds, backbone) if twins.isdisjoint(q)]
         twists = [self._twist(four, bonds) for four in quadruples]
-        sets = [inputs, *([self._bind(Torsions(twists, True))] if twists else [])]  # type: ignore[arg-type]
+        sets = [inputs, *([self.bind(Torsions(twists, True))] if twists else [])]  # type: ignore[arg-type]
         self._quadruples = quadruples
         self.inputs, self.torsions = len(inputs), len(inputs) + np.arange(len(quadruples))
 
@@ -71,7 +71,7 @@ class Features:
         self.independent = np.r_[free, self.torsions, own].astype(int)
         self.candidates = np.r_[own, free].astype(int) if self.fold else self.independent
 
-    def _bind(self, kind: Kind) -> Descriptors:
+    def bind(self, kind: Kind) -> Descriptors:
         inputs = self._problem.descriptors
         return Descriptors([kind], inputs.molecules, inputs.atom_names)
 
@@ -140,7 +140,7 @@ class Features:
             kind = dataclasses.replace(kind, **{field: (getattr(kind, field)[number],)})  # type: ignore[type-var]
         if kind.size > 1:
             return None
-        alone = self._bind(kind)
+        alone = self.bind(kind)
         whole, part = (each(problem.positions, problem.boxes) for each in (self.all, alone))
         return alone if np.allclose(whole[:, column], part[:, 0]) else None
 

@@ -12,6 +12,7 @@ from descriptors.test_images import Bilayer
 from helpers import random_network
 
 from openmm_committor import Bias, Committor, CommittorError, Kolmogorov, Network, Wall
+from openmm_committor.bias.concurrent import TERMS, Span
 from openmm_committor.descriptors import (
     Angles,
     AxisOffset,
@@ -40,7 +41,9 @@ from openmm_committor.interop.plumed import (
     plumed_files,
     save_torchscript,
 )
+from openmm_committor.loop.flattening import Series
 from openmm_committor.settings.root import load_source
+from openmm_committor.states.amides import Amide, wall_of
 
 BOX = np.array([[3.0, 0, 0], [0.7, 3.0, 0], [-0.5, 0.9, 3.0]])
 MOLECULES = np.array([0] * 6 + [1] * 4 + list(range(2, 12)))
@@ -188,6 +191,34 @@ def test_the_bias_and_the_walls_have_the_same_energies_and_forces(drive):
     keywords = r"BARRIER=30 TEMP=300.68\d* PACE=200 SIGMA=0.5,0.2 BIASFACTOR=6\n"
     assert re.search(
         rf"(?s)(t\d+): TORSION.*OPES_METAD ARG=z.node-0,\1 {keywords}", files["plumed.dat"]
+    )
+
+
+@pytest.mark.plumed
+@pytest.mark.parametrize("low", [-0.3, 5.0], ids=["within its span", "where it is level"])
+def test_the_further_biases_and_the_walls_on_amides_have_the_same_energies(drive, low):
+    kinds = Distances([(0, 5)]), Torsions([(2, 3, 4, 5)], True), Torsions([(0, 1, 2, 3)], True)
+    distance, angle, other = (Descriptors([kind]) for kind in kinds)
+    coefficients = np.random.default_rng(0).normal(size=(2, TERMS, 2))
+    series = {
+        distance: Series(Span(low, low + 3, False), coefficients[0], 1),
+        angle: Series(Span(-np.pi, np.pi, True), coefficients[1], 1),
+    }
+    files = plumed_files(distance, Extras(series=series, amides={angle: 1, other: -1}))
+    wanted = ["b1.bias", "b2.bias", "w1_amide.bias", "w2_amide.bias"]
+    found, _ = drive(files, {"z": "x"}, wanted, X, None)
+    expected = [s.span.energy(v(X[None])[0], s.coefficients)[0] for v, s in series.items()]
+    np.testing.assert_allclose(found[:2], expected, atol=1e-6)
+    system = openmm.System()
+    for _ in X:
+        system.addParticle(1.0)
+    amides = [Amide((2, 3, 4, 5), 1), Amide((0, 1, 2, 3), -1)]
+    system.addForce(openmm.XmlSerializer.deserialize(wall_of(amides, False)))
+    platform = openmm.Platform.getPlatformByName("Reference")
+    context = openmm.Context(system, openmm.VerletIntegrator(1e-3), platform)
+    context.setPositions(X)
+    assert found[2:].sum() == pytest.approx(
+        context.getState(energy=True).getPotentialEnergy()._value
     )
 
 
