@@ -10,13 +10,14 @@ from openmm_committor.settings.units import GAS_CONSTANT
 from openmm_committor.simulation.walker import Parcel, Task, advance
 from openmm_committor.storage.checkpoint import Checkpoint
 from scripts.benchmarks.step import bias_of
-from scripts.support.common import finished_run, parser, reference_data
+from scripts.support.common import finished_run, parser
+from scripts.validation.binding import COMPLEXES, input_of
 
-# The seeds, the entry of the summary, the stride if it is not the default, and the YAML file.
+# The seeds, the entry of the summary, and the two strides, of which None is the default.
 SYSTEMS = {
-    "alanine": (6, "delta_f", None, None),
-    "proline": (6, "delta_f", None, None),
-    "ethane": (3, "binding_free_energy", 2, "cb7_ethane/by_hand.yaml"),
+    "alanine": (6, "delta_f", (None, 1)),
+    "proline": (6, "delta_f", (None, 1)),
+    "ethane": (3, "binding_free_energy", (2, None)),
 }
 LOOKS, STEPS_BETWEEN = 1000, 100  # for 22 atoms. More atoms need fewer looks for the same error
 
@@ -35,8 +36,8 @@ def temperature(run):
 
 def arm(arguments, name, stride):
     """The stride that was used, and for each seed the free energy, its error and the temperature."""
-    seeds, entry, _, file = SYSTEMS[name]
-    system = file and str(reference_data("trials") / file)
+    seeds, entry, _ = SYSTEMS[name]
+    system = input_of(arguments, name) if name in COMPLEXES else None
     overrides, tag = ([f"bias.stride={stride}"], f"_stride{stride}") if stride else ([], "")
     rows = []
     for seed in arguments.seeds or range(1, seeds + 1):
@@ -62,8 +63,9 @@ def main():
     options.add_argument("--stride", type=int, help="to compare with 1, in place of the default")
     arguments, lines = options.parse_args(), []
     for name in arguments.names:
-        stride, rows = arm(arguments, name, arguments.stride or SYSTEMS[name][2])
-        (ours, error), (plain, other) = summarize(rows), summarize(arm(arguments, name, 1)[1])
+        longer, single = SYSTEMS[name][2]
+        stride, rows = arm(arguments, name, arguments.stride or longer)
+        (ours, error), (plain, other) = summarize(rows), summarize(arm(arguments, name, single)[1])
         apart = (ours - plain) / np.hypot(error, other)
         cells = (
             f"{ours[k]:.2f} ± {error[k]:.2f} | {plain[k]:.2f} ± {other[k]:.2f} | {apart[k]:+.1f}"
