@@ -61,10 +61,10 @@ def _paired_chains(a: Entry, b: Entry) -> list[tuple[list[Residue], list[Residue
         raise fault("the structures need the same chains of residues")
     pairs, left = [], list(b.chains)
     for chain in a.chains:
-        likeness = np.array([_identity(_names(chain), _names(other)) for other in left])
-        if likeness.max() < _LEAST_IDENTITY:
+        identities = np.array([_identity(_names(chain), _names(other)) for other in left])
+        if identities.max() < _LEAST_IDENTITY:
             raise fault(f"no chain of B is like the one that begins with {chain[0]}")
-        pairs.append((chain, left.pop(int(np.argmax(likeness > likeness.max() - 0.1)))))
+        pairs.append((chain, left.pop(int(np.argmax(identities > identities.max() - 0.1)))))
     return pairs
 
 
