@@ -153,7 +153,7 @@ def test_a_coarse_grained_topology_that_openmm_misreads_is_refused(tmp_path, old
 
 def test_added_water_has_its_density_at_constant_volume(tmp_path):
     system = {"forcefield": ["amber99sb.xml", "tip3p.xml"], "temperature": 300, "cutoff": "0.7 nm"}
-    system |= {"solvate": {"padding": "0.7 nm"}}
+    system |= {"solvate": {"padding": "1 nm"}}  # so that the denser peptide adds little
     states = {s: {"structure": str(SYSTEMS / f"alanine_{s.lower()}.pdb")} for s in "AB"}
     settings = {"system": system, "states": states, "platform": {"name": "CPU", "threads": 1}}
     cut, problem = build(tmp_path, settings), prepared(tmp_path, settings)

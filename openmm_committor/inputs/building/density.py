@@ -25,9 +25,9 @@ _PRESSURE = 1.0  # bar
 _FRICTION = 10.0  # /ps
 _MOVE_EVERY, _BLOCK = 4, 200  # steps
 _FEWEST, _MOST = 6, 100  # blocks
-# The volume of a small box fluctuates by over 1%, and its steps are cheap. So it gets more blocks, up
-# to this many at this volume in nm³, where the mean of two states is then good to about 0.4%.
-_FOR_A_SMALL_BOX, _SMALL_BOX = 16, 10.0
+# The variance of the mean density goes as 1/(volume × time), and the steps of a small box are cheap.
+# So the blocks times the volume in nm³ are at least this, which makes it good to about 0.6%.
+_BLOCKS_BY_VOLUME = 160.0
 _RIGID_STEP = 0.004  # ps, which rigid water takes around a solute that stands still
 
 
@@ -106,7 +106,7 @@ def _relaxed(
     openmm.LocalEnergyMinimizer.minimize(context, 100, 30)
     context.setVelocitiesToTemperature(settings.temperature, 1)
     blocks: list[float] = []
-    fewest = max(_FEWEST, _FOR_A_SMALL_BOX * min(1, _SMALL_BOX / box.diagonal().prod()))
+    fewest = max(_FEWEST, _BLOCKS_BY_VOLUME / box.diagonal().prod())
     while len(blocks) < _MOST:
         volumes = []
         for _ in range(10):
