@@ -60,20 +60,20 @@ class Targets:
                 else "the shooting test has not been run. `openmm-committor analyze` runs it"
             )
         self.shots = np.array([len(each) for each in self._outcomes])
-        means = np.array([each.mean() for each in self._outcomes])
-        self._data = Outcomes(np.array(values, float), means, self.shots, np.arange(len(means)))
+        self._reached_b = np.array([each.mean() for each in self._outcomes])
+        self._values = np.array(values, float)
 
     def test(self, network: Network) -> ShootingTest:
-        predicted = q_of_z(network(self._data.values))
-        return compare_with_shots(predicted, self._data.reached_b * self.shots, self.shots)
+        predicted = q_of_z(network(self._values))
+        return compare_with_shots(predicted, self._reached_b * self.shots, self.shots)
 
     def error(self, network: Network) -> QError | None:
         """It takes several frames with two shots or more to tell the error from the noise."""
-        q, used = q_of_z(network(self._data.values)), np.flatnonzero(self.shots > 1)
+        q, used = q_of_z(network(self._values)), np.flatnonzero(self.shots > 1)
         if len(used) < 3:
             return None
         noise = np.array([self._outcomes[n].var(ddof=1) / self.shots[n] for n in used])
-        excess = (q - self._data.reached_b)[used] ** 2 - noise
+        excess = (q - self._reached_b)[used] ** 2 - noise
         square = max(excess.mean(), 0.0)
         # Few frames can agree by luck, so their scatter is taken as no less than chance gives.
         chance = np.sqrt(2) * (square + np.mean((q * (1 - q) / self.shots)[used]))
@@ -149,12 +149,11 @@ def refined_model(shooter: Shooter, committors: Array) -> Committor | None:
         Outcomes(*map(np.concatenate, zip(*rows, strict=True))),
         run.variational_model.network,
     )
-    best, most, plain = None, 0.0, data.misfit(before(data.values))
-    most_leak, shot = max(_MOST_LEAK, 2 * _leak(run, before, rows[:2])), data.groups >= 0
-    groups = np.unique(data.groups[shot], return_inverse=True)[1]
+    best, most, plain = None, 0.0, before(data.values)
+    most_leak = max(_MOST_LEAK, 2 * _leak(run, before, rows[:2]))
     for start in _starting_networks(run, committors):
         after, gains = refine(start, data, shooter.points.rule.scale)
-        gains += np.bincount(groups, (plain - data.misfit(start(data.values)))[shot])
+        gains += data.gains(plain, start(data.values))
         gain, error = gains.sum(), np.std(gains) * np.sqrt(len(gains))
         log.debug("Refining gains %.1f ± %.1f in log-likelihood on unseen shots", gain, error)
         if gain > max(most, _SURE_BY * error) and _leak(run, after, rows[:2]) < most_leak:

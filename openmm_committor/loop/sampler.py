@@ -97,9 +97,10 @@ class Sampler:
         if not stage.checkpoint.exists():
             ensemble = known or run_data.ensemble(range(1, iteration), committor.network, slow)
             plan, opes = opening(run_data, records, ensemble, job_for)
-            places = in_their_states(run_data)
             if ensemble and settings.sampling.carry_over and not attempt:
                 places = carried_over(run_data, records, ensemble)
+            else:
+                places = in_their_states(run_data)
             seeds = self._seeds(iteration, attempt).items()
             starts = {name: WalkerState(seed, *places[name], opes=opes) for name, seed in seeds}
         elif stage.plan.exists():

@@ -1,5 +1,6 @@
 """What a run in a funnel says of binding: its entries in the summary, and its section of the page."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,7 @@ def add_profile(section: Section, run: Run, units: Units) -> None:
     binding, funnel = run.binding, run.binding.funnel
     if not binding.free_energy:
         raise CommittorError("the frames do not join the bound ligand to the unbound")
-    heights = np.abs(binding.h) if funnel.symmetric else binding.h
+    heights = binding.heights
     lowest = max(heights.min(), funnel.outline[0][0])
     edges = np.linspace(lowest, funnel.top, round((funnel.top - lowest) / _BIN) + 1)
     (h,), energy, error = run.ensemble.free_energy(heights[:, None], [edges])
@@ -65,20 +66,27 @@ def _whereabouts(run: Run, frames: list[int]) -> list[list[str]]:
     ]
 
 
+def _table_of_places(
+    run: Run,
+    name: str,
+    caption: str,
+    header: list[str],
+    places: Sequence[tuple[Estimate, float, int]],
+) -> Panel:
+    """Each place is a share, a height and a frame. `header` names its number and its share."""
+    where, rows, shown = _whereabouts(run, [frame for *_, frame in places]), [], []
+    for n, ((share, h, _), own) in enumerate(zip(places, where, strict=True), 1):
+        rows.append((n, *share, h, *own))
+        shown.append((n, percent(as_entry(share, "")), f"{h:.2f}", *own))
+    rest = ["h (nm)", "highest atom", "touches"]
+    return Panel(name, caption, ([*header, "error", *rest], rows), shown=([*header, *rest], shown))
+
+
 def add_poses(section: Section, run: Run, mechanism: Mechanism) -> None:
     poses = find_poses(run.binding)
-    where = _whereabouts(run, frames := [pose.frame for pose in poses])
-    each = list(enumerate(zip(poses, where, strict=True), 1))
-    rows = [(n, *pose.share, pose.height, *own) for n, (pose, own) in each]
-    shown = [(n, percent(as_entry(p.share, "")), f"{p.height:.2f}", *own) for n, (p, own) in each]
-    header = ["h (nm)", "highest atom", "touches"]
     caption = "The poses, with their shares of the bound state. ΔG° counts them all."
-    numbers, table = (
-        (["pose", "share", "error", *header], rows),
-        (["pose", "share", *header], shown),
-    )
-    section.panels.append(Panel("poses", caption, numbers, shown=table))
-    mechanism.save(np.array(frames), run.path / "report" / "poses.pdb")
+    section.panels.append(_table_of_places(run, "poses", caption, ["pose", "share"], poses))
+    mechanism.save(np.array([pose.frame for pose in poses]), run.path / "report" / "poses.pdb")
     section.files.append("poses.pdb")
 
 
@@ -87,16 +95,9 @@ def add_exits(section: Section, run: Run, mechanism: Mechanism) -> None:
     if binding.funnel.mouths == 2 and not binding.funnel.symmetric:
         share = percent(as_entry(share_of(binding, binding.h > 0, run.terms_of_k()), ""))
         section.notes.append(f"The mouth at positive h carries {share} of the reactive flux.")
-    where = _whereabouts(run, [channel.medoid for channel in channels])
-    each = [(n, c.share, binding.h[c.medoid]) for n, c in enumerate(channels, 1)]
-    rows = [(n, *share, h, *where[n - 1]) for n, share, h in each]
-    shown = [(n, percent(as_entry(share, "")), f"{h:.2f}", *where[n - 1]) for n, share, h in each]
-    header = ["h (nm)", "highest atom", "touches"]
+    routes = [(c.share, binding.h[c.medoid], c.medoid) for c in channels]
     caption = "The routes out within the funnel, each at its transition state."
-    numbers = ["channel", "flux", "error", *header], rows
-    section.panels.append(
-        Panel("exits", caption, numbers, shown=(["channel", "flux", *header], shown))
-    )
+    section.panels.append(_table_of_places(run, "exits", caption, ["channel", "flux"], routes))
 
 
 def add_water(section: Section, run: Run, mechanism: Mechanism) -> None:

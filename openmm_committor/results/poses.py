@@ -39,7 +39,7 @@ def find_poses(binding: Binding) -> list[Pose]:
     The basins are along the principal components of the descriptors that place the ligand.
     """
     ensemble, frames = binding.ensemble, np.flatnonzero(binding.bound)
-    heights = np.abs(binding.h) if binding.funnel.symmetric else binding.h
+    heights = binding.heights
     x, weights = np.column_stack([heights, _placing(binding)])[frames], ensemble.weights[frames]
     x -= np.average(x, axis=0, weights=weights)
     variances, axes = np.linalg.eigh((weights * x.T) @ x / weights.sum())

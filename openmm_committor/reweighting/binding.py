@@ -38,6 +38,11 @@ class Binding:
             lambda frames: variable.values(frames.positions, frames.boxes)[:, 0], variable.atoms
         )
 
+    @property
+    def heights(self) -> Array:
+        """`h`, with two like mouths folded onto one."""
+        return np.abs(self.h) if self.funnel.symmetric else self.h
+
     @cached_property
     def passages(self) -> Array:
         """How often a walker went between the site and the solvent, through each mouth."""

@@ -46,7 +46,8 @@ def fill(
     `network` is that of `z`. Its slopes tell a barrier from an intermediate with the same q.
     `committors` are those of the `places`, if shots have told them.
     """
-    boltzmann = ensemble.weights ** _tempering(ensemble)
+    power = _tempering(ensemble)
+    boltzmann = ensemble.weights**power
     boltzmann /= boltzmann.sum()
     flux = boltzmann * dq_dz(ensemble.z) ** 2 + 1e-300
     terms = flux * squared_slopes(ensemble, network) if network and len(flux) > most else flux
@@ -70,7 +71,7 @@ def fill(
     if committors is not None:
         known = logit(committors)[ensemble.frame_places] / STEEPNESS
         rough = np.where(ensemble.depths > 0, known, rough)
-    depths = ensemble.depths * _tempering(ensemble)
+    depths = ensemble.depths * power
     step = max(1, 4_000_000 // len(data.atoms))
     for part in np.split(numbers, np.arange(step, len(numbers), step)):
         frames = ensemble.frames(part, data.atoms)

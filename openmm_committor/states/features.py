@@ -60,7 +60,7 @@ class Features:
             len(rotatable_torsions(heavy)) > _MOST_TORSIONS or problem.settings.states.B.unfolded
         )
         atoms = np.intersect1d(heavy, inputs.atoms)
-        self.fold = find_fold(problem, atoms) if large and len(atoms) > 3 else None
+        self.fold = find_fold(problem, atoms, self.bind) if large and len(atoms) > 3 else None
         self._named = {n: problem.variables[n] for region in problem.regions() for n in region}
         self._named |= self.fold.variables if self.fold else {}
         self.variables = {name: sum(map(len, sets)) + n for n, name in enumerate(self._named)}

@@ -4,6 +4,7 @@ They are the fraction of native contacts of each structure and, where one state 
 RMSD from the other. A disordered state is defined by what it lacks, so it is the whole ensemble.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,14 +36,10 @@ class Fold:
     unrelated: float = 0.0  # the RMSD from which a frame is not the native fold
 
 
-def find_fold(problem: Problem, atoms: Array) -> Fold:
+def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors]) -> Fold:
     """From the two structures alone. Only `atoms` take part."""
-    inputs, bonds = problem.descriptors, problem.skeleton
+    bonds = problem.skeleton
     atoms = atoms[:: 1 + (len(atoms) - 1) // _MOST_ATOMS]
-
-    def bind(kind: Kind) -> Descriptors:
-        return Descriptors([kind], inputs.molecules, inputs.atom_names)
-
     own = bonds[np.isin(bonds, atoms).any(axis=1)]
     spans = np.linalg.norm(np.subtract(*problem.positions[0][own.T]), axis=1)
     reach, apart = _BEADS if np.median(spans) > _LONGEST_BOND else _ATOMS

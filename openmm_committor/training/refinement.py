@@ -40,6 +40,12 @@ class Outcomes:
         odds = STEEPNESS * z
         return self.shots * (np.logaddexp(0, odds) - self.reached_b * odds)
 
+    def gains(self, before: Array, after: Array) -> Array:
+        """In log-likelihood, from one z to another, for each group that can be held out."""
+        shot = self.groups >= 0
+        groups = np.unique(self.groups[shot], return_inverse=True)[1]
+        return np.bincount(groups, (self.misfit(before) - self.misfit(after))[shot])
+
 
 def _solve(columns: Array, z: Array, data: Outcomes, kept: Array, stiffness: float) -> Array:
     """What each column adds to ln(q/(1 - q)), by Newton's method on the `kept` frames."""
@@ -72,8 +78,7 @@ def refine(network: Network, data: Outcomes, scale: Array) -> tuple[Network, Arr
         unseen = z.copy()
         for out in (folds == fold for fold in range(_FOLDS)):
             unseen[out] += columns[out] @ _solve(columns, z, data, ~out, stiffness) / STEEPNESS
-        groups = np.unique(data.groups[shot], return_inverse=True)[1]
-        return np.bincount(groups, (data.misfit(z) - data.misfit(unseen))[shot])
+        return data.gains(z, unseen)
 
     stiffness, best = max(((s, gains(s)) for s in _STIFFNESS), key=lambda each: each[1].sum())
     slope = _solve(columns, z, data, every, stiffness)[_SMOOTH:] / spread / STEEPNESS
