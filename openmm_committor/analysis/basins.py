@@ -71,7 +71,8 @@ class Grid:
         """The basin of each cell, numbered from the deepest.
 
         As the level rises, two pools that meet become one unless both are deep and well sampled.
-        The two cells `apart` stay in different basins, however low the ridge between them.
+        The two cells `apart` stay in different basins, however low the ridge between them. They are
+        known to last, so neither drains into a pool that is deeper than it by that much.
         """
         links = coo_array((np.ones(len(self.edges)), tuple(self.edges.T)), (self.size,) * 2)
         links = (links + links.T).tocsr()
@@ -104,7 +105,10 @@ class Grid:
             for other in pools[1:]:
                 deep, shallow = sorted((root(cell), root(other)), key=lambda c: (energy[c], c))
                 low = energy[cell] - energy[shallow] < depth
-                if deep != shallow and (low or frames[shallow] < _FEWEST_FRAMES):
+                low = low or frames[shallow] < _FEWEST_FRAMES
+                if apart and marks[shallow]:
+                    low = low and energy[apart[marks[shallow] - 1]] - energy[deep] < depth
+                if deep != shallow and low:
                     join(shallow, deep)
         roots = np.array([root(cell) for cell in range(self.size)])
         stray = (frames[roots] < _FEWEST_FRAMES) & (marks[roots] == 0)

@@ -207,9 +207,9 @@ def _series(spans: Array, table: Array, i: int, value: float) -> tuple[float, fl
     low, high, scale = spans[i, 0], spans[i, 1], spans[i, 2]
     angle = scale * (min(max(value, low), high) - low)
     first_cosine, first_sine = math.cos(angle), math.sin(angle)
-    energy, slope, cosine, sine = 0.0, 0.0, first_cosine, first_sine
-    for n in range(1, 1 + TERMS):
-        row = CAPACITY + 2 * (i * TERMS + n) - 1
+    energy, slope, cosine, sine = 0.0, 0.0, 1.0, 0.0
+    for n in range(TERMS):
+        row = 1 + CAPACITY + 2 * (i * TERMS + n)
         a, b = table[row, 0], table[row + 1, 0]
         energy += a * cosine + b * sine
         slope += n * (b * cosine - a * sine)

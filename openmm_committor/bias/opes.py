@@ -269,7 +269,7 @@ def _nearest(table: Array, periods: Array, s: Array) -> int:
 
 
 @kernel
-def _decay(x: float) -> float:
+def decay(x: float) -> float:
     """exp(-x) for x ≥ 0, from arithmetic alone so that a loop over it vectorises."""
     x = x if x < 700.0 else 700.0
     halvings = np.rint(x * (1.0 / math.log(2.0)))
@@ -307,7 +307,7 @@ def _one_kernel(
         c = x * inverse if i == first + 2 else c
         e = x * inverse if i == first + 3 else e
     height = table[k, 2 * d] * (u < limit)
-    peak = height * _decay(u)
+    peak = height * decay(u)
     return height, peak, peak * a, peak * b, peak * c, peak * e
 
 
@@ -373,7 +373,7 @@ def _mutual(table: Array, k: int, periods: Array, epsilon: float, d: int) -> flo
             gap = _offset(table[k, i], table[j, i], periods[i])
             theirs += 0.5 * (gap * table[j, d + i]) ** 2
             own += 0.5 * (gap * table[k, d + i]) ** 2
-        at_theirs, at_own = _decay(theirs) - epsilon, _decay(own) - epsilon
+        at_theirs, at_own = decay(theirs) - epsilon, decay(own) - epsilon
         total += table[j, 2 * d] * at_theirs * (at_theirs > 0.0)
         total += table[k, 2 * d] * at_own * (at_own > 0.0)
     return total

@@ -83,8 +83,8 @@ class _Energy(torch.nn.Module):
         energy, slopes = 0.0, [0.0] * len(values)
         for i, span in enumerate(self.spans):
             held = min(max(values[i], span[0]), span[1])
-            for n in range(1, 1 + self.orders):
-                at, angle = 2 * (i * self.orders + n - 1), n * span[2] * (held - span[0])
+            for n in range(self.orders):
+                at, angle = 2 * (i * self.orders + n), n * span[2] * (held - span[0])
                 a, b, cosine, sine = numbers[at], numbers[at + 1], math.cos(angle), math.sin(angle)
                 energy += a * cosine + b * sine
                 slopes[i] += n * span[2] * (b * cosine - a * sine) if held == values[i] else 0.0

@@ -16,6 +16,7 @@ from .angles import Angles
 from .axis import AxisOffset
 from .base import Index, Kind, Workspace
 from .cartesian import Coordinates
+from .combination import Combination
 from .compiled import Layout, compile_kinds, evaluate_frames
 from .contacts import Contacts
 from .coordination import Coordination
@@ -43,7 +44,8 @@ _BUILT_IN: TypeAdapter[Any] = TypeAdapter(
         | Gyration
         | Steinhardt
         | Sorted
-        | Moments,
+        | Moments
+        | Combination,
         Field(discriminator="type"),
     ]
 )

@@ -12,6 +12,7 @@ from .axis import axis_offset
 from .base import Derived, Index, Kind, Workspace
 from .calls import address_of, borrowed, call
 from .cartesian import coordinates
+from .combination import combination
 from .contacts import contacts
 from .coordination import coordination
 from .distances import distances
@@ -28,6 +29,7 @@ from .torsions import torsions
 _KERNELS: dict[str, Any] = {
     "angles": angles,
     "axis": axis_offset,
+    "combination": combination,
     "contacts": contacts,
     "coordinates": coordinates,
     "coordination": coordination,

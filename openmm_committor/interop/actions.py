@@ -28,6 +28,7 @@ from ..descriptors import (
     Torsions,
 )
 from ..descriptors.base import Kind
+from ..descriptors.combination import Combination
 from ..descriptors.points import Point, atoms_of
 from ..errors import CommittorError
 
@@ -304,6 +305,10 @@ class Script:
         )
         radii = [self.add(f"DISTANCE ATOMS={middle},{atom + 1} NOPBC") for atom in kind.atoms]
         return [custom("sqrt(x)", x=self.add(_sum(radii, weights, 2)))]
+
+    @_actions.register
+    def _combination(self, kind: Combination) -> Iterable[str]:
+        return [_sum(self._values(kind.source), kind.factors)]
 
     @_actions.register
     def _sorted(self, kind: Sorted) -> Iterable[str]:

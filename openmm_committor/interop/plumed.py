@@ -20,9 +20,9 @@ from ..descriptors import Descriptors, Torsions
 from ..descriptors.custom import quiet_torchscript
 from ..errors import CommittorError
 from ..inputs.problem import Problem
-from ..loop.flattening import Series, built_in
 from ..model import STEEPNESS, Network
 from ..results.reader import Run
+from ..reweighting.flattening import Series, built_in
 from ..settings.units import GAS_CONSTANT
 from ..states.amides import HEIGHT, POWER
 from ..storage.files import FORMAT, replacing, write_text
@@ -100,6 +100,7 @@ class Extras:
     chain: Callable[[int], Sequence[int]] | None = None  # as for `Script`
     series: Mapping[Descriptors, Series] = field(default_factory=dict)  # held as they are
     amides: Mapping[Descriptors, int] = field(default_factory=dict)  # a torsion's `Amide.side`
+    driver: bool = False  # whether the bias acts on a z of its own
 
 
 def plumed_files(descriptors: Descriptors, extras: Extras) -> dict[str, str]:
@@ -139,8 +140,12 @@ def plumed_files(descriptors: Descriptors, extras: Extras) -> dict[str, str]:
     for number, (torsion, sign) in enumerate(extras.amides.items(), 1):
         energy = custom(f"{HEIGHT!r}*(1{-sign:+}*cos(x))^{POWER}", x=label_of(torsion))
         script.write(f"w{number}_amide: BIASVALUE ARG={script.add(energy)}")
-    driven = ["z.node-0" if isinstance(v, str) else label_of(v) for v in extras.variables]
-    biases = _write_bias(script, extras, columns, [script.periodic_forms.get(d, d) for d in driven])
+    z = "z.node-0"
+    if extras.driver:
+        z = script.add(f"PYTORCH_MODEL FILE=driver.pt ARG={','.join(columns)}", "g") + ".node-0"
+    driven = [z if isinstance(v, str) else label_of(v) for v in extras.variables]
+    driven = [script.periodic_forms.get(d, d) for d in driven]
+    biases = _write_bias(script, extras, columns, z, driven)
     for number, (variable, series) in enumerate(extras.series.items(), 1):
         energy = _series_energy(script, label_of(variable), series)
         script.write(f"b{number}: BIASVALUE ARG={energy}")
@@ -160,14 +165,14 @@ def _series_energy(script: Script, label: str, series: Series) -> str:
     angle = script.add(custom(f"{series.span.scale!r}*({within}{-low:+})", x=label))
     terms = (
         f"{factor:+}*{wave}({order}*x)"
-        for order, factors in enumerate(series.coefficients.tolist(), 1)
+        for order, factors in enumerate(series.coefficients.tolist())
         for wave, factor in zip(("cos", "sin")[: 1 + periodic], factors, strict=False)
     )
     return script.add(custom("0" + "".join(terms), x=angle))
 
 
 def _write_bias(
-    script: Script, extras: Extras, columns: Sequence[str], driven: Sequence[str]
+    script: Script, extras: Extras, columns: Sequence[str], z: str, driven: Sequence[str]
 ) -> list[str]:
     """Returns the labels of its energies."""
     v_k, opes, energies = extras.kolmogorov, extras.opes, []
@@ -183,7 +188,7 @@ def _write_bias(
         gradient = script.add(f"PYTORCH_MODEL FILE=gradient.pt ARG={','.join(columns)}", "g")
         tails = (f"log(1/(1+exp({s * STEEPNESS:g}*x))+{v_k.delta!r})" for s in (-1, 1))
         energy = f"-{v_k.strength!r}*(log(y+{v_k.epsilon!r})+2*({'+'.join(tails)}))"
-        value = script.add(custom(energy, x="z.node-0", y=f"{gradient}.node-0"))
+        value = script.add(custom(energy, x=z, y=f"{gradient}.node-0"))
         script.write(f"v_k: BIASVALUE ARG={value}")
         energies.append("v_k.bias")
     if opes:
@@ -224,7 +229,7 @@ def _extras(run: Run) -> Extras:
     plan = Plan.load(path) if path.exists() else Plan(0, None)
     opes = problem.opes_arguments(plan.barrier or settings.bias.opes.barrier)
     labeller = run.data.labeller
-    driver, bind = labeller.features.driver, labeller.features.bind
+    driver, bind = labeller.driven.variable, labeller.features.bind
     if opes:
         opes |= {"sigma": plan.sigma or opes["sigma"], "bias_factor": plan.bias_factor}
     epsilon = v_k.epsilon or plan.epsilon or Kolmogorov.epsilon
@@ -238,6 +243,7 @@ def _extras(run: Run) -> Extras:
         chains_of(problem),
         {driver(name): series for name, series in built_in(run.last_stage).items()},
         {bind(Torsions((amide.atoms,), True)): amide.side for amide in labeller.amides},
+        run.last_stage.driver.exists(),
     )
 
 
@@ -258,6 +264,9 @@ def export(run: Run, folder: str | PathLike[str]) -> list[Path]:
         ) from None
     for name, text in files.items():
         write_text(folder / name, text)
+    if run.last_stage.driver.exists():
+        model = run.data.read_model(run.last_stage.driver)
+        save_torchscript(model.network, folder / "driver.pt")
     if "gradient.pt" in files["plumed.dat"]:
         save_torchscript(model.network, folder / "gradient.pt", gradient=True)
     return sorted(folder.iterdir())

@@ -17,7 +17,7 @@ EXPLANATIONS: dict[Obstacle, str] = {
     "kernels will follow that slope",
     "hidden motion": "they met, but differ in a motion that the bias does not drive. It now will",
     "narrow state": "they went from basin to basin, but seldom into the states themselves. The bias "
-    "will keep them nearer the bottoms",
+    "will give the states more of the time",
     "diffusion": "nothing bars their way, and they are only slow. They go on from the barrier, with "
     "less friction and no higher a bias",
 }
@@ -67,11 +67,11 @@ def _leave_a_gap(way: Array) -> bool:
 
 
 def diagnose(ensemble: Ensemble, iteration: int) -> Obstacle:
-    """Of walkers in which no hidden motion was found."""
+    """Of walkers in which no hidden motion was found. A wall is a gap in all the frames so far."""
     newest = [n for n, walk in enumerate(ensemble.walks) if walk.iteration == iteration]
-    own, coordinates = np.isin(ensemble.walkers, newest), ensemble.of_features(ensemble.projection)
+    coordinates = ensemble.of_features(ensemble.projection)
     for values, axis in zip(coordinates.T, ensemble.axes, strict=True):
-        if axis.column >= 0 and _leave_a_gap(progress(ensemble, values, axis.period)[0][own]):
+        if axis.column >= 0 and _leave_a_gap(progress(ensemble, values, axis.period)[0]):
             return "wall" if height_reached(ensemble, ensemble.weights) > _UPHILL else "diffusion"
     landscape = ensemble.landscape
     bottoms = np.where(landscape.settled, ensemble.owners[landscape.of_frames], NEITHER)

@@ -87,18 +87,17 @@ class Sampler:
         attempt: int,
         committor: Committor,
         damping: float,
-        known: Ensemble | None = None,
+        ensemble: Ensemble | None,
     ) -> Checkpoint:
-        """Under `committor`. `known` holds the earlier frames as it reads them, if they were read."""
+        """Under `committor`. `ensemble` holds the earlier frames."""
         settings, iteration, labeller = self.problem.settings, len(records), run_data.labeller
-        stage, slow = run_data.stage(iteration), records[-1].get("slow_motions", [])
+        stage = run_data.stage(iteration)
         job_for = partial(planned_job, labeller, self.hardware, committor, damping)
         starts = {}
         if not stage.checkpoint.exists():
-            ensemble = known or run_data.ensemble(range(1, iteration), committor.network, slow)
-            plan, opes = opening(run_data, records, ensemble, job_for)
+            plan, opes = opening(run_data, records, ensemble, committor, job_for)
             if ensemble and settings.sampling.carry_over and not attempt:
-                places = carried_over(run_data, records, ensemble)
+                places = carried_over(run_data, records, ensemble.flattened(committor.network))
             else:
                 places = in_their_states(run_data)
             seeds = self._seeds(iteration, attempt).items()

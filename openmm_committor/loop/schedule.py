@@ -12,7 +12,6 @@ from ..display import judged_by
 from ..settings.root import Settings
 from .record import Record
 
-ENOUGH_TO_TRAIN = 10  # transitions
 _K_TOLERANCE = 0.03  # beyond which q is said to be still improving, unless the user gives another
 # An iteration's steps, over all before it: at least, while nothing can be foreseen, and at most.
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1 / 10, 1 / 3, 1.0

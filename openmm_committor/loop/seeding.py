@@ -13,8 +13,9 @@ from ..arrays import Array
 from ..bias import Opes
 from ..bias.concurrent import Concurrent, Span, make_opes
 from ..descriptors import Descriptors
-from ..model import Committor
+from ..model import Committor, dq_dz
 from ..reweighting.ensemble import Ensemble
+from ..reweighting.flattening import Series, opening_series
 from ..reweighting.run_data import RunData
 from ..reweighting.thinning import squared_slopes
 from ..simulation.engine import Job
@@ -25,7 +26,6 @@ from ..states.labelling import Labeller
 from ..storage.plan import Plan
 from ..storage.trajectory import Frames
 from ..training.metric import mobility_of, squared_gradient
-from .flattening import Series, opening_series
 from .obstacles import height_reached, progress
 from .record import Record
 from .schedule import further_variables, next_steps
@@ -43,7 +43,6 @@ _STEPS_IN_A_WIDTH = 10  # at a thermal speed. Finer kernels heat the system
 # width, the free energy may rise by this many kT.
 _RISE_IN_A_WIDTH = 2.5
 _BINS = 20  # from one state to the other
-_BESIDE_THE_BARRIER = 10.0  # in z: where a frame of an intermediate is taken to lie, for its slope
 _LEAST_BIAS_FACTOR = 4.0
 _HEADROOM, _HEADROOM_AT_A_WALL = 4.0, 12.0  # kT of OPES barrier, above what the frames show
 _MOST_FOR_A_STRIDE = 20.0  # kT. Deeper tails of kernels meet in kinks that need every step
@@ -55,7 +54,7 @@ _DEPOSITS_FOR_A_TRANSITION, _DEPOSITS = 20, (50, 10_000)
 def planned_job(
     labeller: Labeller, hardware: Hardware, committor: Committor, damping: float, plan: Plan
 ) -> Job:
-    problem, driver = labeller.problem, labeller.features.driver
+    problem, driver = labeller.problem, labeller.driven.variable
     variables = [*problem.opes_variables(), *map(driver, plan.further)]
     # After a blow-up, the kernels are as likely to have been too steep as V_K is.
     sigma = plan.sigma and [width / damping**2 for width in plan.sigma]
@@ -82,34 +81,31 @@ def opening(
     run_data: RunData,
     records: Sequence[Record],
     ensemble: Ensemble | None,
+    driver: Committor,
     job_for: Callable[[Plan], Job],
 ) -> tuple[Plan, dict[str, Array]]:
-    """The whole plan of the next iteration, and the state with which its OPES starts.
-
-    `ensemble` holds the earlier frames, read by the committor that is to bias it.
-    """
+    """The whole plan of the next iteration, and the state with which its OPES starts."""
     problem, labeller, last = run_data.problem, run_data.labeller, records[-1]
-    settings, features, opes = problem.settings, labeller.features, problem.settings.bias.opes
-    known = [features.names[c] for c in labeller.states.order_parameters if features.variable(c)]
-    further = further_variables(records, settings, known)
+    settings, opes = problem.settings, problem.settings.bias.opes
+    further = further_variables(records, settings, labeller.driven.order_parameters)
     plan = Plan(next_steps(records, settings), opes.barrier, further[:1])
-    seed = _Seed(ensemble, job_for(plan), labeller) if ensemble else None
+    seed = _Seed(ensemble.flattened(driver.network), job_for(plan), labeller) if ensemble else None
     steepness = seed.steepness if seed else _steepness_in_states(job_for(plan), labeller)
     job = job_for(plan := replace(plan, epsilon=_FLOOR * steepness + 1e-30))
     if not job.opes:
         return plan, {}
     if further:
         log.info("The bias drives %s", "; ".join([*opes.variables, *further]))
-    # Where there is but one further variable, OPES resolves it.
-    hills = further if len(further) > 1 else ()
-    series = opening_series(run_data, run_data.stage(len(records) - 1), ensemble, hills)
+    met = {record.get("obstacle") for record in records}
+    how = labeller, run_data.stage(len(records) - 1), ensemble, "narrow state" in met
+    series = {name: opening_series(name, *how) for name in further}
     plan = replace(plan, series={name: each.span for name, each in series.items()})
     if seed:
-        seed.apply(job, series)
+        seed.apply(job)
     if settings.sampling.carry_over or further:
         given = problem.opes_arguments(None)["sigma"] or []
-        walled = any(record.get("obstacle") == "wall" for record in records)
-        plan = replace(plan, sigma=(*given, *_widths(job, labeller, seed, walled)[len(given) :]))
+        widths = _widths(job, labeller, seed, "wall" in met)
+        plan = replace(plan, sigma=(*given, *widths[len(given) :]))
     if not seed:
         return plan, _empty(job_for(plan), series).state()
 
@@ -124,7 +120,10 @@ def opening(
     )
     if not settings.sampling.carry_over:
         return plan, _empty(job_for(plan), series).state()
-    factor = barrier / problem.kt / (2 if last.get("obstacle") == "narrow state" else 1)
+    # OPES aims at an even spread, and the hills at the states. A high factor would set them to
+    # undo each other without end. But hills are too slow to fill a wall.
+    factor = barrier / problem.kt if "wall" in met or not series else 0.0
+    factor /= 2 if last.get("obstacle") == "narrow state" else 1
     plan = replace(plan, seeded=True, bias_factor=max(factor, _LEAST_BIAS_FACTOR))
     if wall:  # up which the bias must change fast, and so heats the walkers
         return plan, seed.fill(_empty(job_for(plan), series), 0).state()
@@ -144,6 +143,7 @@ def _empty(job: Job, series: dict[str, Series]) -> Opes:
     if isinstance(opes, Concurrent):
         opes.coefficients[:] = [each.coefficients for each in series.values()]
         opes.hills[:] = [each.hills for each in series.values()]
+        opes.favoured[:] = [each.favoured for each in series.values()]
     return opes
 
 
@@ -181,7 +181,7 @@ def _squared_slopes(job: Job, masses: Array, frames: Frames) -> Array:
 
 
 class _Seed:
-    """The earlier frames, along the variables of a new `job`.
+    """The earlier frames under concurrent metadynamics, along the variables of a new `job`.
 
     After `apply`, their weights are those under all of the bias but OPES.
     """
@@ -189,7 +189,7 @@ class _Seed:
     def __init__(self, ensemble: Ensemble, job: Job, labeller: Labeller) -> None:
         assert job.committor is not None and job.kolmogorov is not None
         self._ensemble, self._masses = ensemble, labeller.problem.masses
-        self._names, self.joined = labeller.features.names, ensemble.crossed
+        self.joined = ensemble.crossed
         if job.kolmogorov.gradient == "coordinates":
             atoms = job.committor.descriptors.atoms
             self._squares = ensemble.each(lambda f: _squared_slopes(job, self._masses, f), atoms)
@@ -207,16 +207,14 @@ class _Seed:
 
     @cached_property
     def steepness(self) -> float:
-        """The usual |∇z|² near q = 1/2, but not on the plateau of an intermediate."""
-        z = np.abs(self._ensemble.z) + _BESIDE_THE_BARRIER * (self._ensemble.depths > 1)
-        return float(np.median(self._squares[z <= max(1.0, np.quantile(z, 0.02))]))
+        """The median of |∇z|² over the surface q = 1/2, of which a plateau is no large part."""
+        area = dq_dz(self._ensemble.z) * np.sqrt(self._squares) + 1e-300
+        return float(np.median(self._squares[draw(area, 1000)]))
 
-    def apply(self, job: Job, series: dict[str, Series]) -> None:
+    def apply(self, job: Job) -> None:
         assert job.kolmogorov is not None
         ensemble = self._ensemble
         energy = job.kolmogorov.energy(ensemble.z, self._squares)
-        for name, (span, coefficients, _) in series.items():
-            energy += span.energy(ensemble.column(self._names.index(name)), coefficients)
         self._weights = self._weights * np.exp((energy.min() - energy) / ensemble.kt) + 1e-300
 
     def speed_of_z(self, committor: Committor) -> float:

@@ -16,19 +16,18 @@ from ..reweighting.binding import Binding, unbound_state
 from ..reweighting.ensemble import Ensemble
 from ..reweighting.run_data import RunData
 from ..reweighting.slow import find_slow_motions, what_walks_differ_in
-from ..reweighting.thinning import fill
-from ..simulation.engine import seed_of
 from ..states.labelling import Labeller, LeftState
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import RunFolder
 from ..storage.lock import confirm_held
 from ..storage.plan import Plan
-from ..training import Fit, train
+from ..training import Fit
 from ..training.trainer import STRONGEST
+from .learning import Learner
 from .obstacles import EXPLANATIONS, Obstacle, diagnose
 from .record import Record
 from .sampler import Sampler
-from .schedule import ENOUGH_TO_TRAIN, describe_disagreement, judge
+from .schedule import describe_disagreement, judge
 from .summary import write_summary
 
 log = logging.getLogger(__name__)
@@ -78,15 +77,7 @@ class Workflow:
             try:
                 if iteration == 0:
                     return self._unbiased(attempt)
-                damping = _DAMPING ** min(attempt, _RETRIES)
-                committor = (
-                    self._smoother(iteration, attempt, damping)
-                    if attempt
-                    else self.data.model(iteration - 1)
-                )
-                known, self._reweighted = None if attempt else self._reweighted, None
-                how = attempt, committor, damping, known
-                return self.sampler.biased(self.data, self.records, *how)
+                return self._biased(iteration, attempt)
             except (UnstableError, LeftState) as error:
                 self.folder.set_aside(iteration, str(error), isinstance(error, LeftState))
                 if isinstance(error, LeftState) and not retries_left:
@@ -124,63 +115,32 @@ class Workflow:
         labeller.log()
         return sampled
 
-    def _smoother(self, iteration: int, attempt: int, damping: float) -> Committor:
-        """The last committor, retrained under a much stronger decay and with a gentler z."""
-        path = self.data.stage(iteration).bias_model
-        if not path.exists():
+    def _biased(self, iteration: int, attempt: int) -> Checkpoint:
+        """After a blow-up, the driver is retrained under a stronger decay, and has a gentler z."""
+        stage, retries = self.data.stage(iteration), min(attempt, _RETRIES)
+        known, self._reweighted = self._reweighted, None
+        if iteration > 1 and not (known or stage.checkpoint.exists()):
             network = self.data.model(iteration - 1).network
-            if iteration > 1 and self.settings.training.optimizer == "lbfgs":
-                decay = STRONGEST * 4 ** min(attempt, _RETRIES)
-                network = self._fit(iteration - 1, network, regularization=decay).committor.network
-            Committor(self.problem.descriptors, network.times(damping)).save(path)
-        return self.data.model(iteration, smoothed=True)
+            known = self._ensemble(range(1, iteration), network, self._slow_motions)
+        driver, damping = self.data.driver(iteration - 1), _DAMPING**retries
+        if attempt and not stage.bias_model.exists():
+            network = driver.network
+            if known and self.settings.training.optimizer == "lbfgs":
+                learner = Learner(self.data, iteration, self.sampler.stop)
+                network = learner.driver(known, network, STRONGEST * 4**retries)
+            Committor(driver.descriptors, network.times(damping)).save(stage.bias_model)
+        driver = self.data.read_model(stage.bias_model) if attempt else driver
+        return self.sampler.biased(self.data, self.records, attempt, driver, damping, known)
 
     def _train(self, iteration: int) -> Fit:
-        start = (
-            self.data.model(iteration - 1).network if iteration else self.problem.initial_network
-        )
-        # A given model is not retrained on unbiased frames, which know less than it does.
-        fit = self._fit(
-            iteration, start, **({"optimizer": "none"} if start and not iteration else {})
-        )
-        if fit.regularization:
-            log.debug("Chose regularization %.2g and alpha %.2g", fit.regularization, fit.alpha)
-        return fit
-
-    def _fit(self, iteration: int, start: Network | None, **changes: object) -> Fit:
-        options = self.settings.training.model_copy(update=changes)
-        seed, labeller = seed_of(self.settings.seed, iteration), self.data.labeller
-        keep_smooth = False
-        if iteration:
-            most = options.max_frames
-            assert start is not None and most is not None
-            first = max(1, iteration + 1 - (options.history or iteration))
-            ensemble = self._ensemble(range(first, iteration + 1), start, self._slow_motions)
-            if not np.isin((0, 1), ensemble.labels).all():
-                # K would be 0 for any q that steps between a state and the frames that left it.
-                options = options.model_copy(update={"optimizer": "none"})
-            carry_over = self.settings.sampling.carry_over
-            data = self.data.dataset(ensemble) if carry_over else labeller.dataset()
-            data = fill(data, ensemble, most, seed, start)
-            # A few crossings, or those under a mere classifier, may have missed a channel. A sharp
-            # model would put a cliff in that gap, and its bias would keep all later walkers out.
-            classified = iteration == 1 and self.problem.initial_network is None
-            smoother = "regularization" in changes
-            keep_smooth = classified or smoother or ensemble.transitions < ENOUGH_TO_TRAIN
-        else:
-            labeller.fill_unbiased(data := labeller.dataset())
         with self.display.task(f"Iteration {iteration}: training", 1.0) as progress:
-            return train(
-                data,
-                options,
-                start,
-                seed,
-                only_classify=not iteration,
-                regularization=self.records[-1]["regularization"] if self.records else None,
-                keep_smooth=keep_smooth,
-                stop=self.sampler.stop,
-                progress=progress,
-            )
+            learner = Learner(self.data, iteration, self.sampler.stop, progress)
+            if not iteration:
+                return learner.classifier()
+            first = max(1, iteration + 1 - (self.settings.training.history or iteration))
+            start = self.data.model(iteration - 1).network
+            ensemble = self._ensemble(range(first, iteration + 1), start, self._slow_motions)
+            return learner.both(ensemble, start, self.records[-1]["regularization"])
 
     @property
     def _slow_motions(self) -> list[str]:
@@ -192,16 +152,17 @@ class Workflow:
         return ensemble
 
     def _new_slow_motions(self, ensemble: Ensemble, stuck: bool) -> list[str]:
-        """One that many transitions show, or all there is room for once more time has not helped.
+        """One that many transitions show, or that keeps walkers from ever crossing and returning.
 
         A fold that has not yet changed remembers everything, so nothing stands out in it.
         """
         labeller, slow = self.data.labeller, self._slow_motions
         stuck &= self.records[-1].get("obstacle") not in (None, "wall")
+        stuck &= sum(walk.every_transition for walk in ensemble.walks) < 2
         stuck &= not labeller.features.fold
         room = (self.settings.bias.opes.further or 0) - len(labeller.states.order_parameters)
         room = max(max(room, _LEAST_ROOM) - len(slow), 0)
-        most = room if stuck else min(room, ensemble.transitions >= _ENOUGH_FOR_SLOW_MOTIONS)
+        most = min(room, stuck or ensemble.transitions >= _ENOUGH_FOR_SLOW_MOTIONS)
         names = labeller.features.names
         found = find_slow_motions(ensemble, labeller, [names.index(name) for name in slow], stuck)
         return [names[column] for column in islice(found, most)]
@@ -219,7 +180,13 @@ class Workflow:
                     log.warning("Found a slow motion that z does not drive: %s", name)
                 ensemble = self._ensemble(so_far, network, slow := [*slow, *found])
             if stuck:
-                obstacle = "hidden motion" if found else diagnose(ensemble, iteration)
+                obstacle = (
+                    "hidden motion"
+                    if found
+                    else diagnose(
+                        ensemble.flattened(self.data.driver(iteration).network), iteration
+                    )
+                )
             plan, self._reweighted = Plan.load(self.data.stage(iteration).plan), ensemble
         estimate = ensemble.delta_f() if ensemble else None
         value, error = (x if np.isfinite(x) else None for x in estimate or (np.nan, np.nan))

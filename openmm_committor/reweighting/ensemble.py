@@ -12,7 +12,7 @@ from ..analysis.free_energy import Course, Estimate, Surface, free_energy_surfac
 from ..analysis.weights import blocks_of
 from ..arrays import Array
 from ..descriptors import Descriptors
-from ..model import q_of_z
+from ..model import Network, q_of_z
 from ..states.definition import NEITHER
 from ..storage.trajectory import Frames
 from .collective import Projection, find_cells
@@ -31,9 +31,15 @@ class Ensemble:
     `weights` add to 1. `blocks` and `walkers` number the stretches from which errors are estimated.
     If the frames do not join the two states, `crossed` is false: the weights then hold on each
     side, and the sides are given equal weight.
+
+    `flattening` is a bias in kT on each frame, like those that acted. The walks are joined under it,
+    where their weights are mild, and only then is it removed.
     """
 
-    def __init__(self, walks: list[Walk], z: Array, projection: Projection, kt: float) -> None:
+    def __init__(
+        self, walks: list[Walk], z: Array, projection: Projection, kt: float, flattening: Array
+    ) -> None:
+        self.flattening = flattening
         self.walks, self.z, self.projection, self.kt = walks, z, projection, kt
         self.transitions = sum(walk.transitions for walk in walks)
         self.round_trips = sum(walk.transitions // 2 for walk in walks)
@@ -45,15 +51,30 @@ class Ensemble:
         coordinates = self.of_features(projection)
         self.cells = find_cells(coordinates, self.axes, z)
         self.estimator = self._estimator_on(np.arange(len(z)))
-        self.weights, groups = self.estimator.weights, self.estimator.groups[self.cells]
+        self._grid = make_grid(coordinates, self.axes)
+        self._unweighted = dict(vars(self))  # what `flattened` shares
+        self._weigh(flattening)
+
+    def _weigh(self, removed: Array) -> None:
+        weights, groups = (
+            _without(self.estimator.weights, removed),
+            self.estimator.groups[self.cells],
+        )
         held = [np.bincount(groups, self.labels == state) for state in (0, 1)]
         a, b = (groups == each.argmax() for each in held)
         self._connected = a | b
-        self.weights = self.weights * np.where(b, (self.weights @ a) / (self.weights @ b), 1.0)
-        self.weights /= self.weights.sum()
-        self.landscape = Landscape(make_grid(coordinates, self.axes), self.weights, self.labels)
+        weights *= np.where(b, (weights @ a) / (weights @ b), 1.0)
+        self.weights = weights / weights.sum()
+        self.landscape = Landscape(self._grid, self.weights, self.labels)
         overlap = np.isfinite(self.landscape.barrier(self.weights)) or self.round_trips > 0
         self.crossed = bool(overlap and (a & b).any())
+
+    def flattened(self, network: Network) -> "Ensemble":
+        """The ensemble under `flattening`, read by the network that is to bias it."""
+        other = object.__new__(Ensemble)
+        vars(other).update(self._unweighted, z=self.z_of(network))
+        other._weigh(0 * self.flattening)
+        return other
 
     def _estimator_on(self, kept: Array) -> Dham:
         """The first walks had a bias far from settled, which skews weights. So they fade out."""
@@ -61,7 +82,8 @@ class Ensemble:
         elapsed = np.cumsum(np.bincount(iterations[self.walkers[kept]], None, iterations.max() + 1))
         credit = np.minimum(elapsed / (_BURN_IN * len(kept)), 1.0)[iterations] ** 2
         cells, blocks = (number_rows(x[kept]) for x in (self.cells, self.blocks))
-        return Dham(cells, self.walkers[kept], blocks, self._joined_up("weights")[kept], credit)
+        weights = self._joined_up("weights") * np.exp(self.flattening.min() - self.flattening)
+        return Dham(cells, self.walkers[kept], blocks, weights[kept], credit)
 
     def _joined_up(self, name: str) -> Array:
         return np.concatenate([getattr(walk, name) for walk in self.walks])
@@ -69,6 +91,9 @@ class Ensemble:
     def of_features(self, function: Callable[[Array], Array]) -> Array:
         """`function` of the features of all the frames, (frames, columns), a walk at a time."""
         return np.concatenate([function(walk.features) for walk in self.walks])
+
+    def z_of(self, network: Network) -> Array:
+        return self.of_features(lambda features: network(features[:, : network.sizes[0]]))
 
     def column(self, number: int) -> Array:
         """One feature of all the frames."""
@@ -233,10 +258,11 @@ class Ensemble:
             if not shares.any(axis=1).all():
                 continue
             part = self._estimator_on(kept)
-            ratio = _shares_of_ratio(part.weights, *shares)
+            weights = _without(part.weights, self.flattening[kept])
+            ratio = _shares_of_ratio(weights, *shares)
             error = self._variances(part, ratio).error[0]
             if error < 3 or until == untils[-1]:
-                row[:] = -np.diff(np.log(shares @ part.weights))[0], error
+                row[:] = -np.diff(np.log(shares @ weights))[0], error
         return Course(untils, *(self.kt * rows.T))
 
     def each(self, function: Callable[[Frames], Array], atoms: Array | None) -> Array:
@@ -259,6 +285,10 @@ class Ensemble:
             f for w, m in zip(self.walks, masks, strict=True) if m.any() for f in w.pieces(atoms, m)
         ]
         return Frames.join(pieces)[order]
+
+
+def _without(weights: Array, bias: Array) -> Array:
+    return weights * np.exp(bias - bias.max())
 
 
 def _shares_of_ratio(weights: Array, above: Array, below: Array) -> Array:

@@ -120,7 +120,11 @@ class Landscape:
         floors, passes = self._floors(energy), self.grid.passes(energy, self._of_cells)
         top, deeper = self.grid.saddle(energy, *self._ends), np.minimum.outer(floors, floors)
         low = passes - deeper < self._scale * _LOW_RIDGE * (min(top, energy.max()) - deeper)
-        low |= passes - np.maximum.outer(floors, floors) < self._scale * LEAST_DEPTH / 2
+        low |= (
+            (passes - floors < self._scale * LEAST_DEPTH / 2)
+            & (floors > deeper)
+            & (owners == NEITHER)
+        )
         groups = csgraph.connected_components(low, directed=False)[1]
         for group in np.unique(groups):
             if len(known := set(owners[groups == group]) - {NEITHER}) == 1:

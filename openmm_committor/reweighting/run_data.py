@@ -14,6 +14,7 @@ from ..storage.folder import RunFolder, Stage
 from ..training import Dataset
 from .collective import find_projection
 from .ensemble import Ensemble
+from .flattening import built_in
 from .slow import axis_of
 from .walks import Walk, read_walks
 
@@ -33,10 +34,14 @@ class RunData:
         """Only for a run whose unbiased walks have ended."""
         return Labeller(self.problem, self.stage(0))
 
-    def model(self, iteration: int, smoothed: bool = False) -> Committor:
-        """The committor trained after an iteration, or the smoother one that had to bias it."""
+    def model(self, iteration: int) -> Committor:
+        """The committor trained after an iteration."""
+        return self.read_model(self.stage(iteration).model)
+
+    def driver(self, iteration: int) -> Committor:
+        """The smooth one that is to bias the next."""
         stage = self.stage(iteration)
-        return self.read_model(stage.bias_model if smoothed else stage.model)
+        return self.read_model(stage.driver if stage.driver.exists() else stage.model)
 
     def read_model(self, path: Path) -> Committor:
         # Only the weights are read here. The descriptors have been through the check for code.
@@ -63,4 +68,8 @@ class RunData:
         values = [walk.features for walk in walks]
         projection = find_projection(values, axes, states.pool, features.periods[list(states.pool)])
         z = np.concatenate([network(each[:, : features.inputs]) for each in values])
-        return Ensemble(walks, z, projection, self.problem.kt)
+        flattening = np.zeros(len(z))
+        for name, series in built_in(walks[-1].stage).items():
+            column = np.concatenate([labeller.driven.values(name, each) for each in values])
+            flattening += series.span.energy(column, series.coefficients) / self.problem.kt
+        return Ensemble(walks, z, projection, self.problem.kt, flattening)

@@ -38,7 +38,8 @@ def find_slow_motions(
     """The columns of such features, slowest first, other than `known` ones and order parameters.
 
     What the cells of the frames explain is left out of their memory, unless walkers are `stuck`:
-    then the hidden motion may be just what keeps them in their cells.
+    then the hidden motion may be just what keeps them in their cells. It must then be slower than
+    all that the bias drives, or it merely follows those.
     """
     features, passed = labeller.features, {*known, *labeller.states.order_parameters}
     candidates = [int(c) for c in features.independent[-_MOST_CANDIDATES:] if c not in passed]
@@ -61,8 +62,9 @@ def find_slow_motions(
     parts = np.array([*ensemble.shares, np.abs(ensemble.q - 0.5) < 0.4]) * ensemble.weights
     views = [view for view in (*parts[:, chosen], np.ones(len(chosen))) if view.any()]
     memories = {column: memory(column) for column in candidates}
+    least = max([_MEMORY, *(memory(column) for column in passed if stuck)])
     for column in sorted(memories, key=lambda c: -memories[c]):
-        if memories[column] < _MEMORY:
+        if memories[column] <= least:
             break
         if any(has_two_wells(column, view) for view in views) and features.variable(column):
             yield column

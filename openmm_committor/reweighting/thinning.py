@@ -8,8 +8,6 @@ from ..model import STEEPNESS, Network, dq_dz
 from ..training.dataset import Dataset, held_out_blocks
 from .ensemble import Ensemble
 
-_FIRST_DEPTH, _DEPTH_FOR_A_TRANSITION = 14.0, 1.0  # kT
-
 
 def squared_slopes(ensemble: Ensemble, network: Network) -> Array:
     """|∇z|² by the descriptors, on every frame."""
@@ -21,17 +19,6 @@ def squared_slopes(ensemble: Ensemble, network: Network) -> Array:
     return ensemble.of_features(of_walk)
 
 
-def _tempering(ensemble: Ensemble) -> float:
-    """The power that takes the weights to a higher temperature, for as long as few walkers have crossed.
-
-    Over a high barrier, K rewards a z that is flat up to wherever the frames run out, and steep
-    there. Such a z is no collective variable. That of a lower barrier leads smoothly to the same place.
-    """
-    low, high = np.quantile(np.log(ensemble.weights + 1e-300), (0.02, 0.98))
-    most = _FIRST_DEPTH + _DEPTH_FOR_A_TRANSITION * ensemble.transitions
-    return min(1.0, most / max(high - low, 1.0))
-
-
 def fill(
     data: Dataset,
     ensemble: Ensemble,
@@ -39,14 +26,15 @@ def fill(
     seed: int,
     network: Network | None = None,
     committors: Array | None = None,
+    power: float = 1.0,
 ) -> Dataset:
     """Add about `most` frames to `data`, favouring those that K depends on.
 
     A frame kept with probability p has its weight divided by p, so K stays unbiased.
     `network` is that of `z`. Its slopes tell a barrier from an intermediate with the same q.
-    `committors` are those of the `places`, if shots have told them.
+    `committors` are those of the `places`, if shots have told them. A `power` below 1 takes the
+    weights to a higher temperature.
     """
-    power = _tempering(ensemble)
     boltzmann = ensemble.weights**power
     boltzmann /= boltzmann.sum()
     flux = boltzmann * dq_dz(ensemble.z) ** 2 + 1e-300

@@ -124,11 +124,6 @@ class Features:
             rmsd, energy / far**2, below=far
         )
 
-    def driver(self, name: str) -> Descriptors:
-        found = self.variable(self.names.index(name))
-        assert found is not None
-        return found
-
     def variable(self, column: int) -> Descriptors | None:
         """One column as a variable that OPES can drive, if it can stand alone."""
         problem, (kind, number) = self._problem, self._kind_of(column)

@@ -17,6 +17,7 @@ from ..training import Dataset
 from ..training.metric import gradient_norms, mobility_of
 from .amides import Amide, held_amides
 from .definition import Bound, Cloud, States, offsets
+from .driven import Driven
 from .features import Features
 from .recognition import (
     FEWEST_FRAMES,
@@ -113,13 +114,20 @@ class Labeller:
         return self.states.label(self.states.expand(values))
 
     @cached_property
+    def driven(self) -> Driven:
+        return Driven(self.features, self.states, [self.features_in(state) for state in "AB"])
+
+    @cached_property
     def amides(self) -> list[Amide]:
         return held_amides(self.problem)
 
+    def features_in(self, state: str) -> Array:
+        own = (run[self._members[name]] for name, run in self.runs.items() if name[0] == state)
+        return np.concatenate(list(own))
+
     def values(self, state: str) -> Array:
         """The descriptors of the unbiased frames that lie in a state."""
-        own = [run[self._members[name]] for name, run in self.runs.items() if name[0] == state]
-        return np.concatenate(own)[:, : self.features.inputs]
+        return self.features_in(state)[:, : self.features.inputs]
 
     def frames(self, state: str, atoms: Array) -> Frames:
         """The same frames, read from their trajectories."""

@@ -44,6 +44,11 @@ class Stage:
         return self.path / "model.npz"
 
     @property
+    def driver(self) -> Path:
+        """What is to bias the next iteration, if that is not `model`."""
+        return self.path / "driver.npz"
+
+    @property
     def bias_model(self) -> Path:
         """The committor that biased it, if that had to be a smoother one than the last trained."""
         return self.path / "bias_model.npz"

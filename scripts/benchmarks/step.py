@@ -43,7 +43,7 @@ def bias_of(name):
     run = openmm_committor.load(name)
     run_data, last = run.data, len(run.summary["iterations"]) - 1
     plan = Plan.load(run_data.stage(last).plan)
-    job = planned_job(run_data.labeller, HARDWARE, run_data.model(last - 1), 1.0, plan)
+    job = planned_job(run_data.labeller, HARDWARE, run_data.driver(last - 1), 1.0, plan)
     return run.problem, job, Checkpoint.load(run_data.stage(last).checkpoint).walkers["A0"].opes
 
 

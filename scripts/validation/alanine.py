@@ -49,16 +49,17 @@ def by_phi(positions, boxes):
 def shots_from(run, frames, shots):
     """Transition-state frames of `run`, and how many shots from each reach φ = 55° before -70°."""
     in_transition = run.weights_near_barrier()
-    positions = run.ensemble.frames(draw(in_transition, frames, distinct=True)).positions
+    whole = run.ensemble.frames(draw(in_transition, frames, distinct=True))
+    positions, boxes = whole.positions, [None] * frames if whole.boxes is None else whole.boxes
     parcel = Parcel.of(run.problem.plain_job(Hardware("Reference", "compiled")))
     starts = [
-        Start(Aim(False, number, repeat), number, x, None)
-        for number, x in enumerate(positions)
+        Start(Aim(False, number, repeat), number, positions[number], boxes[number])
+        for number in range(frames)
         for repeat in range(shots // 2)
     ]
     pairs, _ = shoot(ShotBatch(parcel, by_phi, starts, 2**16, 10, 8, 50_000))
     ends = np.reshape([pair.ends for pair in pairs], (len(positions), -1))
-    return positions, (ends == 1).sum(axis=1), (ends >= 0).sum(axis=1)
+    return positions, whole.boxes, (ends == 1).sum(axis=1), (ends >= 0).sum(axis=1)
 
 
 def with_and_without_v_k(arguments, run, as_in_paper=True):
@@ -101,7 +102,8 @@ def main():
     outside = with_and_without_v_k(arguments, runs[0], as_in_paper=False)
     path = arguments.results / f"alanine_shots_{arguments.frames}_{arguments.shots}.npz"
     if not path.exists():
-        np.savez(path, *shots_from(outside["OPES + V_K"], arguments.frames, arguments.shots))
+        positions, _, *counts = shots_from(outside["OPES + V_K"], arguments.frames, arguments.shots)
+        np.savez(path, positions, *counts)
     positions, reached, fired = np.load(path).values()
     ratios, errors = [], []
     for seed, (run, other) in enumerate(zip(runs, [*runs[1:], runs[0]], strict=True), 1):

@@ -1,16 +1,25 @@
 """Binding from the bound structure alone, on default settings, against independent values."""
 
+from itertools import islice
+
 import numpy as np
 import yaml
 
+from openmm_committor import rates
+from openmm_committor.analysis.binding import STANDARD_VOLUME
+from openmm_committor.display import plus_minus
+from scripts.references.exits import times_to_leave
 from scripts.support.common import finished_run, minutes, parser, reference_data
 
 # The folder of reference data, the ligand, and the answer with its error in kJ/mol.
 COMPLEXES = {
     "ethane": ("cb7_ethane", "resname GST", (-24.77, 0.04)),
+    "hot_ethane": ("cb7_ethane", "resname GST", (np.nan, np.nan)),
     "cyclobutanol": ("bcd_cyclobutanol", "resname CBU", (-11.6, 0.7)),
     "host_guest": (None, None, (np.nan, np.nan)),
 }
+HOT = "700 K"  # where the ligand leaves by itself
+PAIRS = 600  # of shots
 
 
 def input_of(arguments, name):
@@ -22,6 +31,7 @@ def input_of(arguments, name):
     by_hand = yaml.safe_load((folder / "by_hand.yaml").read_text("utf-8"))
     system = by_hand["system"]
     system |= {key: str(folder / system[key]) for key in system.keys() & {"amber", "python"}}
+    system |= {"temperature": HOT} if name == "hot_ethane" else {}
     states = {"A": {"structure": str(folder / "a.pdb")}, "B": "unbound"}
     given = {"system": system, "ligand": ligand, "states": states, "platform": by_hand["platform"]}
     arguments.results.mkdir(parents=True, exist_ok=True)
@@ -29,15 +39,43 @@ def input_of(arguments, name):
     return path
 
 
+def orientations(run):
+    """ΔG° of an alcohol whose oxygen points toward each mouth."""
+    binding, funnel = run.binding, run.problem.funnel
+    [oxygen] = run.problem.topology.select(f"{COMPLEXES['cyclobutanol'][1]} and element O")
+    line = f"origin: {funnel.origin}, toward: {funnel.toward}"
+    up = run.values(f"{{type: axis, point: {oxygen}, {line}}}") > binding.h
+    for name, side in (("positive", up), ("negative", ~up)):
+        bound = 1.0 * (binding.bound & side)
+        value, error = binding.ensemble.log_ratio(binding.density * STANDARD_VOLUME, bound)
+        print(
+            f"  oxygen toward {name} h: {run.problem.kt * value:.2f} ± {run.problem.kt * error:.2f}"
+        )
+
+
+def against_brute_force(run, exits):
+    ours = rates(run, PAIRS)["k_off"]
+    for walls in (True, False):
+        theirs = 1e12 / np.mean(list(islice(times_to_leave(run.problem, walls), exits)))
+        print(
+            f"  k_off {plus_minus(ours)}; {exits} exits {'with' if walls else 'without'} the walls "
+            f"give {theirs:.3g} ± {exits**-0.5:.0%}: {ours['value'] / theirs - 1:+.0%}",
+            flush=True,
+        )
+
+
 def main():
     options = parser(__doc__)
     options.add_argument("names", nargs="*", default=["ethane", "host_guest"])
     options.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    options.add_argument("--exits", type=int, default=150, help="of brute force, for hot_ethane")
+    options.add_argument("--set", action="append", default=[], help="as for `run`")
     arguments = options.parse_args()
     for name in arguments.names:
         answer, unknown = COMPLEXES[name][2]
         for seed in arguments.seeds:
-            run = finished_run(arguments, name, seed, system=input_of(arguments, name), trust=True)
+            system = input_of(arguments, name)
+            run = finished_run(arguments, name, seed, arguments.set, system=system, trust=True)
             summary = run.summary
             found, k_off = summary["binding_free_energy"], summary["rates"]["k_off"]
             value, error = np.array([found["value"], found["error"]], float)
@@ -49,6 +87,10 @@ def main():
                 f"k_off {k_off['value']} ± {k_off['error']} /s",
                 flush=True,
             )
+            if name == "cyclobutanol":
+                orientations(run)
+            if name == "hot_ethane":
+                against_brute_force(run, arguments.exits)
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def arm(arguments, name, stride):
     overrides, tag = ([f"bias.stride={stride}"], f"_stride{stride}") if stride else ([], "")
     rows = []
     for seed in arguments.seeds or range(1, seeds + 1):
-        run = finished_run(arguments, name, seed, overrides, tag, system)
+        run = finished_run(arguments, name, seed, [*overrides, *arguments.set], tag, system)
         found, used = run.summary[entry], run.problem.settings.bias.stride
         rows.append(np.array([found["value"], found["error"], temperature(run)], float))
         print(f"  {name} {seed}, stride {used}: {rows[-1].round(2)}", flush=True)
@@ -61,6 +61,7 @@ def main():
     options.add_argument("names", nargs="*", default=list(SYSTEMS))
     options.add_argument("--seeds", type=int, nargs="+", help="default: 1 to 6, or to 3 for ethane")
     options.add_argument("--stride", type=int, help="to compare with 1, in place of the default")
+    options.add_argument("--set", action="append", default=[], help="as for `run`")
     arguments, lines = options.parse_args(), []
     for name in arguments.names:
         longer, single = SYSTEMS[name][2]

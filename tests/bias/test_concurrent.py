@@ -5,7 +5,7 @@ import pytest
 from helpers import alanine, energy_and_forces, make_context, slope
 
 from openmm_committor import BiasReporter, Opes, Wall
-from openmm_committor.bias.concurrent import HILL_BIAS_FACTOR, Concurrent, Span
+from openmm_committor.bias.concurrent import BIAS_FACTOR, Concurrent, Span
 from openmm_committor.bias.effective import StridedBias
 from openmm_committor.descriptors import Descriptors, Distances, Torsions
 
@@ -52,16 +52,33 @@ def test_opes_weighs_its_kernels_by_its_own_energy_alone():
     np.testing.assert_allclose(*states)
 
 
-def test_the_bias_settles_at_the_well_tempered_share_of_the_free_energy():
-    opes, rng = Concurrent([CIRCLE], **OPES), np.random.default_rng(1)
-    grid = np.linspace(-np.pi, np.pi, 200, endpoint=False)
-    free_energy, waves = 10 * np.cos(2 * grid) + 5 * np.sin(grid), CIRCLE.waves(grid)
-    opes.hills[:] = 50
+GRID = np.linspace(-np.pi, np.pi, 192, endpoint=False)
+
+
+def settled(free_energy, favoured=0.0):
+    """The density under the bias, and the logarithm of the mean weight, after each hill."""
+    opes, rng, found = Concurrent([CIRCLE], **OPES), np.random.default_rng(1), []
+    opes.hills[:], opes.favoured[:] = 150, favoured
     for step in range(1, 5000):
-        bias = np.tensordot(waves, opes.coefficients[0])
-        chances = np.exp(-(free_energy + bias) / opes.kt)
-        opes.update(step, [0.0, rng.choice(grid, p=chances / chances.sum())])
-    assert np.std(bias + (1 - 1 / HILL_BIAS_FACTOR) * free_energy) < 0.15 * opes.kt
+        bias = CIRCLE.energy(GRID, opes.coefficients[0]) / opes.kt
+        chances = np.exp(-free_energy - bias)
+        found.append((chances := chances / chances.sum(), np.log(chances @ np.exp(bias))))
+        opes.update(step, [0.0, rng.choice(GRID, p=chances)])
+    return map(np.array, zip(*found, strict=True))
+
+
+@pytest.mark.parametrize("share", [0, 0.5])
+def test_the_variable_settles_at_the_mixture_of_a_favoured_and_a_well_tempered_density(share):
+    free_energy = 5 * np.cos(2 * GRID) + 2 * np.sin(GRID)
+    favoured, tempered = np.exp(2 * np.cos(GRID - 1)), np.exp(-free_energy / BIAS_FACTOR)
+    densities, _ = settled(free_energy, share * CIRCLE.density(GRID, favoured))
+    target = share * favoured / favoured.sum() + (1 - share) * tempered / tempered.sum()
+    assert np.std(np.log(densities[2000:].mean(axis=0) / target)) < 0.15
+
+
+def test_weights_do_not_grow_with_time_where_a_variable_cannot_go_everywhere():
+    _, levels = settled(np.where(abs(GRID) < 1, GRID**2, np.inf))
+    assert abs(levels[1000:1500].mean() - levels[-500:].mean()) < 0.3
 
 
 def test_a_shared_or_restored_bias_is_the_same():

@@ -35,6 +35,7 @@ from openmm_committor.descriptors import (
     Torsions,
 )
 from openmm_committor.descriptors.collection import DescriptorModule
+from openmm_committor.descriptors.combination import Combination
 from openmm_committor.descriptors.custom import quiet_torchscript
 
 BOXES = {
@@ -159,6 +160,15 @@ CASES = {
         lambda x: (
             [f(torsion(x, *t)) for t in FOURS for f in (np.sin, np.cos)] + [torsion(x, *FOURS[0])]
         ),
+    ),
+    "combination": (
+        [Combination(Torsions(FOURS[:2]), (0.5, -1, 0, 2)), Distances(PAIRS[:1])],
+        lambda x: [
+            np.sin(first := torsion(x, *FOURS[0])) / 2
+            - np.cos(first)
+            + 2 * np.cos(torsion(x, *FOURS[1])),
+            distance(x, *PAIRS[0]),
+        ],
     ),
     "coordination": (
         [

@@ -10,6 +10,7 @@ import pytest
 import torch
 from descriptors.test_images import Bilayer
 from helpers import random_network
+from openmm_committor.loop.flattening import Series
 
 from openmm_committor import Bias, Committor, CommittorError, Kolmogorov, Network, Wall
 from openmm_committor.bias.concurrent import TERMS, Span
@@ -32,6 +33,7 @@ from openmm_committor.descriptors import (
     TorchDescriptor,
     Torsions,
 )
+from openmm_committor.descriptors.combination import Combination
 from openmm_committor.descriptors.custom import quiet_torchscript
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.interop.plumed import (
@@ -41,7 +43,6 @@ from openmm_committor.interop.plumed import (
     plumed_files,
     save_torchscript,
 )
-from openmm_committor.loop.flattening import Series
 from openmm_committor.settings.root import load_source
 from openmm_committor.states.amides import Amide, wall_of
 
@@ -60,6 +61,7 @@ KINDS = {
     "distances": [Distances([(0, 5), (1, 7), (GUEST, 8)]), Distances([(0, 4)], minimum_image=True)],
     "angles": [Angles([(0, 1, 2), (GUEST, 3, 12)])],
     "torsions": [Torsions([(0, 1, 2, 3), (GUEST, 4, 5, 11)]), Torsions([(2, 3, 4, 5)], True)],
+    "combination": [Combination(Torsions([(0, 1, 2, 3), (2, 3, 4, 5)]), (0.5, -1, 0.1, 2))],
     "frames": [Distances([(BASE, 2), (TIP, GUEST), (SIDE, BASE), (SIDE, 7), (TIP, 13)])],
     "centres": [Distances([(GUEST, 6), (Center((0, 1, 8)), 4), (GUEST, 8), (Center(SPREAD), 9)])],
     "axis": [AxisOffset(GUEST, BASE, TIP, *f) for f in (["axial"], ["radial"], ["radial", 0.8, 1])],

@@ -14,7 +14,7 @@ import openmm_committor
 from openmm_committor import Committor, CommittorError, Frames
 from openmm_committor.analysis import reweight
 from openmm_committor.display import verdict_lines
-from openmm_committor.loop import workflow
+from openmm_committor.loop.learning import Learner
 from openmm_committor.simulation import walker
 from openmm_committor.storage.files import FORMAT
 from openmm_committor.training.trainer import STRONGEST
@@ -41,9 +41,11 @@ def test_the_loop_finds_the_exact_committor_and_free_energy(well_run):
     assert summary["iterations"][1]["steps"] == 2 * 300_000
 
 
-def test_regularization_is_eased_only_after_the_first_iteration(well_run):
-    chosen = [record["regularization"] for record in well_run.summary["iterations"][1:]]
-    assert chosen[0] == STRONGEST > 10 * chosen[-1]
+def test_the_driver_stays_smooth_while_the_committor_is_eased(well_run):
+    last, exact = well_run.summary["iterations"][-1], well_solution()
+    driver = well_run.data.driver(last["iteration"])
+    assert last["regularization"] < STRONGEST / 10
+    assert exact.k_of(driver) > 1.1 * exact.k_of(well_run.variational_model)
 
 
 def test_the_profile_is_the_boltzmann_one(well_run):
@@ -56,7 +58,7 @@ def test_a_molecule_crosses_and_its_files_open_in_mdtraj(alanine_run):
     path = alanine_run.path / "iteration_03" / "B0.h5"
     trajectory, frames = mdtraj.load(str(path)), Frames.load(path)
     assert (trajectory.n_frames, trajectory.n_atoms) == (2000, 22)
-    previous = Committor.load(alanine_run.path / "iteration_02" / "model.npz")
+    previous = Committor.load(alanine_run.path / "iteration_02" / "driver.npz")
     np.testing.assert_allclose(previous.z(trajectory.xyz), frames.z, atol=1e-3)
     q, phi = alanine_run.committor(trajectory.xyz), mdtraj.compute_phi(trajectory)[1][:, 0]
     assert q.dtype == np.float64 and q.shape == (2000,)
@@ -101,17 +103,17 @@ def test_a_run_that_never_crosses_tries_harder_and_gives_no_free_energy(tmp_path
 
 
 def test_an_unstable_model_gives_way_to_a_smoother_one(tmp_path, caplog, monkeypatch):
-    train = workflow.Workflow._train
+    learn, calls = Learner.driver, []
 
-    def far_too_steep(self, iteration):
-        fit = train(self, iteration)
-        if iteration == 1:  # wrinkles in the first layer give V_K huge forces
-            weight, bias = fit.committor.network.layers[0]
+    def far_too_steep(*arguments):
+        calls.append(network := learn(*arguments))
+        if len(calls) == 1:  # wrinkles in the first layer give V_K huge forces
+            weight, bias = network.layers[0]
             weight *= 300
             bias[:] = weight @ [1, -0.3]  # all of them through the middle of A
-        return fit
+        return network
 
-    monkeypatch.setattr(workflow.Workflow, "_train", far_too_steep)
+    monkeypatch.setattr(Learner, "driver", far_too_steep)
     bias = {"kolmogorov": {"strength": 2, "epsilon": 1e-7}}
     result = run(tmp_path, merged(TINY, bias=bias, sampling={"carry_over": False}))
     assert result.summary["iterations"][2]["failed_attempts"] >= 1

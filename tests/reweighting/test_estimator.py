@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from made_up import diffused, ensemble_of, swept, walk
 
+from openmm_committor import Network
 from openmm_committor.analysis import effective_size
 from openmm_committor.loop.obstacles import diagnose
 from openmm_committor.reweighting.collective import find_projection
@@ -125,6 +126,29 @@ def test_where_a_side_basin_may_or_may_not_count_the_error_covers_both_answers()
     jump = np.abs(np.diff(values)).argmax()
     assert (size := abs(values[jump + 1] - values[jump])) > 1
     assert errors[jump : jump + 2].min() > 0.9 * size and errors[[0, -1]].max() < size / 2
+
+
+def test_walks_are_joined_under_a_flattening_without_changing_the_answer():
+    energy, rng = wells(3), np.random.default_rng(0)
+    walks = [diffused(energy, rng, 40_000, name=name) for name in ("A0", "B0")]
+    ensemble = ensemble_of(walks, flattening=lambda x: -energy(x))
+    value, error = ensemble.delta_f()
+    assert abs(value - exact(energy)) < 3 * error < 0.5
+    flattened = ensemble.flattened(Network([([[2.0, 0.0]], [0.0])]))
+    assert (
+        effective_size(flattened.weights)
+        > 0.95 * len(ensemble.z)
+        > 3 * effective_size(ensemble.weights)
+    )
+    np.testing.assert_allclose(flattened.z, 2 * ensemble.column(0))
+
+
+def test_a_shallow_state_does_not_drain_into_a_much_deeper_intermediate():
+    def energy(x):
+        return np.interp(x, [-1.4, -1, -0.7, 0, 0.6, 1, 1.4], [15, 10, 11, 0, 15, 10, 15])
+
+    ensemble = ensemble_of([swept(energy, -1.4, 1.4), swept(energy, 1.4, -1.4)])
+    assert len(ensemble.intermediates) == 1 and abs(ensemble.delta_f().value) < 1
 
 
 def test_the_slowest_collective_motion_is_found_among_many_features():

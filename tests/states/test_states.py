@@ -19,6 +19,7 @@ from openmm_committor.reweighting.walks import count_passages
 from openmm_committor.settings.root import load_source
 from openmm_committor.states.amides import held_amides, wall_of
 from openmm_committor.states.definition import NEITHER, offsets
+from openmm_committor.states.driven import LINE, Driven
 from openmm_committor.states.features import Features
 from openmm_committor.states.recognition import StatesOverlap, find_states
 
@@ -166,9 +167,21 @@ def test_the_wall_on_an_amide_is_flat_near_its_plane_and_bars_the_other_side():
     assert max(added[:2]) < 0.01 and added[2] > 10 and added[3] > 500
 
 
+def test_the_line_between_the_states_is_the_same_from_positions_as_from_features():
+    features = Features(problem := prepare(load_source(SYSTEMS / "tripeptide.yaml")))
+    ends = features.all(problem.positions)
+    runs = {f"{s}0": cloud(end, 300, 0, 0.05) for s, end in zip("AB", ends, strict=True)}
+    states, _ = find_states(runs, 0.8, features.periods, features.candidates)
+    driven = Driven(features, states, list(runs.values()))
+    assert driven.order_parameters[0] == LINE and len(driven.order_parameters) > 2
+    found = driven.variable(LINE)(problem.positions)[:, 0]
+    np.testing.assert_allclose(found, driven.values(LINE, ends), atol=1e-9)
+    np.testing.assert_allclose(found, [-0.5, 0.5], atol=0.02)
+
+
 def test_a_twist_does_not_follow_one_substituent_out_of_the_plane():
     features = Features(problem := prepare(load_source(SYSTEMS / "proline.yaml")))
-    twist = features.driver(next(name for name in features.names if name.startswith("ω of PRO")))
+    twist = features.variable([name[:8] for name in features.names].index("ω of PRO"))
     n, ca, cd = (
         problem.topology.select(f"resname PRO and name {name}")[0] for name in ("N", "CA", "CD")
     )

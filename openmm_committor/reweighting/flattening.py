@@ -1,0 +1,69 @@
+"""The biases that concurrent metadynamics has built, which flatten the landscape that OPES sees."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from ..bias.concurrent import POINTS, TERMS, Span
+from ..states.labelling import Labeller
+from ..storage.checkpoint import Checkpoint
+from ..storage.folder import Stage
+from ..storage.plan import Plan
+from .ensemble import Ensemble
+
+_FIRST_HILLS = 150  # so that the first is a fraction of kT high
+# Of a variable's target. Much more would leave the barrier too little time, and less the states.
+_SHARE_OF_STATES, _SHARE_AS_FOUND = 1 / 3, 1 / 2
+_TAILS = 0.02  # of the frames, at each end of a variable, in which its bias is level
+
+
+class Series(NamedTuple):
+    span: Span
+    coefficients: Array
+    hills: float
+    favoured: Array
+
+
+def built_in(stage: Stage) -> dict[str, Series]:
+    """For each feature with hills, the mean bias of the walkers at their last checkpoint."""
+    begun = stage.plan.exists() and stage.checkpoint.exists()
+    if not (spans := Plan.load(stage.plan).series if begun else {}):
+        return {}
+    walkers = Checkpoint.load(stage.checkpoint).walkers.values()
+    rows, favoured = (np.mean([w.opes[key] for w in walkers], 0) for key in ("series", "favoured"))
+    return {
+        name: Series(Span(*span), row[1:].reshape(TERMS, 2), row[0], density)
+        for (name, span), row, density in zip(spans.items(), rows, favoured, strict=True)
+    }
+
+
+def opening_series(
+    name: str, labeller: Labeller, last: Stage, ensemble: Ensemble | None, narrow: bool
+) -> Series:
+    """What the walkers of the `last` iteration built on a variable, or no bias yet, and its target.
+
+    An order parameter is drawn to the two states, the more if they are `narrow`. A slow motion is
+    drawn to where it was when it was found, since the way between the states may need that.
+    """
+    driven, series = labeller.driven, built_in(last).get(name)
+    of = partial(driven.values, name)
+    runs = [of(labeller.features_in(state)) for state in "AB"]
+    values = ensemble.of_features(of) if ensemble else np.zeros(0)
+    if series:
+        span = series.span
+    elif period := driven.variable(name).kinds[0].period:
+        span = Span(-period / 2, period / 2, True)
+    else:
+        seen = [values, *map(of, labeller.runs.values())]
+        low, high = np.quantile(np.concatenate(seen), (_TAILS, 1 - _TAILS)).tolist()
+        span = Span(low, high + 1e-9, False)
+    level = Series(span, np.zeros((TERMS, 2)), _FIRST_HILLS, np.zeros(POINTS))
+    if name not in driven.order_parameters:
+        return series or level._replace(favoured=_SHARE_AS_FOUND * span.density(values))
+    densities = [span.density(run) for run in runs]
+    if ensemble and ensemble.crossed:
+        densities = [span.density(values, ensemble.weights * part) for part in ensemble.shares]
+    share = _SHARE_OF_STATES * (1 + narrow)
+    return (series or level)._replace(favoured=share * np.mean(densities, axis=0))
