@@ -9,18 +9,23 @@ is the same both ways. With those rates profiled out, the log-likelihood of the 
 
 A walk needs no equilibrium beyond each cell, and no bias but its own. One that went back and forth
 gives p ∝ W, as plain reweighting does. Walks that only overlap are joined through their shared cells.
+
+W_ki is itself noisy, most of all at a barrier, where few frames carry it. Taken as exact, that noise
+would pass into the ratio of the basins on either side. So each ln W_ki has a Gaussian random effect, as
+in a generalised linear mixed model, with the variance that its effective number of frames implies.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import coo_array, csgraph, diags_array
+from scipy.sparse import coo_array, csgraph
 from scipy.special import expit
 
 from ..arrays import Array
 
 _LIGHTEST = 1e-140  # so that a weight's square is still a number
 _RIDGE = 1e-6  # what holds a cell that no jump joins to the others
+_CORRELATED = 5  # successive frames, that count as one
 
 
 @dataclass(frozen=True)
@@ -62,10 +67,10 @@ class Dham:
         self._upward = np.where(self.groups[left] == self.groups[reached], left < reached, 0.5)
         credit = np.ones(len(sums)) if credit is None else credit[: len(sums)]
         self._jump_block, self._credit = blocks[at], credit[walks[at]]
-        unit = diags_array(np.ones(count)).tocsr()
-        self._signs = unit[high] - unit[low]
         logs = np.log(np.maximum(sums, 1e-300))
-        self._odds = logs[self._walk, low] - logs[self._walk, high]
+        self._ends, self._odds = (low, high), logs[self._walk, low] - logs[self._walk, high]
+        effective = np.maximum(sums**2 / np.maximum(squares, 1e-300), 1.0)
+        self._precision = effective * credit[:, None] / _CORRELATED
         self.logs = self._maximise(np.logaddexp.reduce(logs))
 
         # Within a cell, a walk counts by its effective number of frames. One that only grazed the
@@ -78,20 +83,33 @@ class Dham:
         self.weights: Array = within * (np.exp(self.logs) / np.bincount(cells, within))[cells]
 
     def _maximise(self, guess: Array) -> Array:
-        """ln p by Newton's method. The likelihood is concave."""
+        """ln p by Newton's method, with the random effects eliminated walk by walk. It is concave."""
         seen, upward = (
             np.bincount(self._link, each, len(self._odds))
             for each in (self._credit, self._credit * self._upward)
         )
-        logs, signs = guess.copy(), self._signs
+        logs, shifts = guess.copy(), np.zeros_like(self._precision)
+        walk, (low, high), unit = self._walk, self._ends, np.eye(len(guess))
         for _ in range(300):
-            self._chance = chance = expit(self._odds + signs @ logs)
-            self._stiffness = seen * chance * (1 - chance)
-            curvature = (signs.T @ diags_array(self._stiffness) @ signs).toarray()
-            self._covariance = np.linalg.inv(curvature + _RIDGE * np.eye(len(logs)))
-            step = self._covariance @ (signs.T @ (upward - seen * chance) - _RIDGE * (logs - guess))
-            logs += step / np.max(np.abs(signs @ step), initial=1.0)
-            if np.abs(step).max() < 1e-6:
+            self._shifted = shifts[walk, high] - shifts[walk, low]
+            self._chance = chance = expit(self._odds + logs[high] - logs[low] + self._shifted)
+            links = np.zeros((len(shifts), *unit.shape))
+            links[walk, low, high] = links[walk, high, low] = seen * chance * (1 - chance)
+            self._curvatures = curvatures = links.sum(axis=2)[:, :, None] * unit - links
+            pulls = -self._precision * shifts
+            for ends, sign in ((high, 1), (low, -1)):
+                np.add.at(pulls, (walk, ends), sign * (upward - seen * chance))
+            # How far a walk's effects yield to a pull, and what part of it they pass on to ln p.
+            yields = np.linalg.inv(curvatures + self._precision[:, :, None] * unit)
+            self._passed = passed = self._precision[:, :, None] * yields
+            self._covariance = np.linalg.inv((passed @ curvatures).sum(axis=0) + _RIDGE * unit)
+            total = np.einsum("kij,kj->i", passed, pulls) + (self._precision * shifts).sum(axis=0)
+            step = self._covariance @ (total - _RIDGE * (logs - guess))
+            own = np.einsum("kij,kj->ki", yields, pulls - curvatures @ step)
+            most = np.max(np.abs((step + own)[walk, high] - (step + own)[walk, low]), initial=1.0)
+            logs += step / most
+            shifts += own / most
+            if max(np.abs(step).max(), np.abs(own).max()) < 1e-6:
                 break
         return np.maximum(logs - np.logaddexp.reduce(logs), -600)
 
@@ -115,14 +133,15 @@ class Dham:
             (parts.data, (self._blocks[frames], columns)), (blocks, parts.shape[1])
         )
         within = _table(self._blocks, self.cells, self.weights) / np.exp(self.logs)
-        misses = self._credit * (self._upward - self._chance[self._link])
-        jumps = coo_array((misses, (self._jump_block, self._link)), (blocks, len(self._odds)))
-        scores = (jumps @ self._signs).toarray()
+        unshifted = self._chance * (1 - (1 - self._chance) * self._shifted)
+        misses = self._credit * (self._upward - unshifted[self._link])
+        scores = np.zeros((blocks, count))
+        for ends, sign in zip(self._ends, (-1, 1), strict=True):
+            np.add.at(scores, (self._jump_block, ends[self._link]), sign * misses)
         for walk in np.unique(self._walk):
-            own, stiffness = self.walk_of == walk, self._stiffness * (self._walk == walk)
-            scores[own] += self._shares[own] @ (
-                self._signs.T @ diags_array(stiffness) @ self._signs
-            )
+            own = self.walk_of == walk
+            scores[own] += self._shares[own] @ self._curvatures[walk]
+            scores[own] = scores[own] @ self._passed[walk].T
         pulls = by_cell.toarray()
         of_shapes = by_block.toarray() - within @ pulls
         pulls -= np.outer(np.exp(self.logs), pulls.sum(axis=0))  # since the weights add to 1
