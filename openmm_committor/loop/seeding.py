@@ -99,6 +99,13 @@ def opening(
     met = {record.get("obstacle") for record in records}
     how = labeller, run_data.stage(len(records) - 1), ensemble, "narrow state" in met
     series = {name: opening_series(name, *how) for name in further}
+    # Hills that fill a barrier in good time would go on to change the bias by several kT within one
+    # stay in a state. So an iteration in which walkers went back and forth lowers them thrice over.
+    for name in (
+        series.keys() & last.get("further_variables", ()) if last["transitions"] >= 2 else ()
+    ):
+        more = (1 + len(series)) * last["walker_steps"] / (opes.pace or 1)
+        series[name] = series[name]._replace(hills=series[name].hills + more)
     plan = replace(plan, series={name: each.span for name, each in series.items()})
     if seed:
         seed.apply(job)
