@@ -166,7 +166,8 @@ def _series_energy(script: Script, label: str, series: Series) -> str:
     terms = (
         f"{factor:+}*{wave}({order}*x)"
         for order, factors in enumerate(series.coefficients.tolist())
-        for wave, factor in zip(("cos", "sin")[: 1 + periodic], factors, strict=False)
+        for wave, factor in zip(("cos", "sin"), factors, strict=True)
+        if factor
     )
     return script.add(custom("0" + "".join(terms), x=angle))
 

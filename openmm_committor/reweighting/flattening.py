@@ -16,7 +16,7 @@ from .ensemble import Ensemble
 _FIRST_HILLS = 150  # so that the first is a fraction of kT high
 # Of a variable's target. Much more would leave the barrier too little time, and less the states.
 _SHARE_OF_STATES, _SHARE_AS_FOUND = 1 / 3, 1 / 2
-_TAILS = 0.02  # of the frames, at each end of a variable, in which its bias is level
+_TAILS = 0.02  # of the frames, at each end of an order parameter, in which its bias is level
 
 
 class Series(NamedTuple):
@@ -57,7 +57,8 @@ def opening_series(
         span = Span(-period / 2, period / 2, True)
     else:
         seen = [values, *map(of, labeller.runs.values())]
-        low, high = np.quantile(np.concatenate(seen), (_TAILS, 1 - _TAILS)).tolist()
+        tails = _TAILS * (name in driven.order_parameters)  # a slow motion's second well is rare
+        low, high = np.quantile(np.concatenate(seen), (tails, 1 - tails)).tolist()
         span = Span(low, high + 1e-9, False)
     level = Series(span, np.zeros((TERMS, 2)), _FIRST_HILLS, np.zeros(POINTS))
     if name not in driven.order_parameters:

@@ -29,7 +29,7 @@ from openmm_committor.storage.folder import Stage
 from openmm_committor.storage.plan import Plan
 from scripts.support.common import parser
 
-STRETCH, REPEATS = 5000, 20
+STRETCH, REPEATS = 20_000, 20  # a run goes on for longer still before it saves its context
 
 
 HARDWARE = Hardware("Reference", "compiled")

@@ -19,7 +19,8 @@ SYSTEMS = {
     "proline": (6, "delta_f", (None, 1)),
     "ethane": (3, "binding_free_energy", (2, None)),
 }
-LOOKS, STEPS_BETWEEN = 1000, 100  # for 22 atoms. More atoms need fewer looks for the same error
+LOOKS = 4000  # for 22 atoms. More atoms need fewer for the same error
+STEPS_BETWEEN = 101  # so that every step between two impulses has its turn
 
 
 def temperature(run):

@@ -81,6 +81,12 @@ def test_the_export_gives_plumed_the_same_z(alanine_run, tmp_path):
         alanine_run.model.network.gradient(values),
         atol=1e-3,
     )
+    label = re.search(r"(\w+): PYTORCH_MODEL FILE=driver.pt", text)[1]
+    assert f"OPES_METAD ARG={label}.node-0," in text
+    with quiet_torchscript():
+        driven = torch.jit.load(tmp_path / "driver.pt")(torch.tensor(values))[:, 0]
+    driver = Committor.load(alanine_run.last_stage.driver)
+    np.testing.assert_allclose(driven, driver.z(x), atol=1e-3)
     np.testing.assert_allclose(table["d7"], values[:, 6], atol=1e-6)
     assert main(["export", str(alanine_run.path), "--output", str(tmp_path)]) == 1
 

@@ -10,7 +10,6 @@ import pytest
 import torch
 from descriptors.test_images import Bilayer
 from helpers import random_network
-from openmm_committor.loop.flattening import Series
 
 from openmm_committor import Bias, Committor, CommittorError, Kolmogorov, Network, Wall
 from openmm_committor.bias.concurrent import TERMS, Span
@@ -43,6 +42,7 @@ from openmm_committor.interop.plumed import (
     plumed_files,
     save_torchscript,
 )
+from openmm_committor.reweighting.flattening import Series
 from openmm_committor.settings.root import load_source
 from openmm_committor.states.amides import Amide, wall_of
 
@@ -203,8 +203,8 @@ def test_the_further_biases_and_the_walls_on_amides_have_the_same_energies(drive
     distance, angle, other = (Descriptors([kind]) for kind in kinds)
     coefficients = np.random.default_rng(0).normal(size=(2, TERMS, 2))
     series = {
-        distance: Series(Span(low, low + 3, False), coefficients[0], 1),
-        angle: Series(Span(-np.pi, np.pi, True), coefficients[1], 1),
+        distance: Series(Span(low, low + 3, False), coefficients[0], 1, None),
+        angle: Series(Span(-np.pi, np.pi, True), coefficients[1], 1, None),
     }
     files = plumed_files(distance, Extras(series=series, amides={angle: 1, other: -1}))
     wanted = ["b1.bias", "b2.bias", "w1_amide.bias", "w2_amide.bias"]

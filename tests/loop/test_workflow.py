@@ -45,7 +45,7 @@ def test_the_driver_stays_smooth_while_the_committor_is_eased(well_run):
     last, exact = well_run.summary["iterations"][-1], well_solution()
     driver = well_run.data.driver(last["iteration"])
     assert last["regularization"] < STRONGEST / 10
-    assert exact.k_of(driver) > 1.1 * exact.k_of(well_run.variational_model)
+    assert exact.k_of(driver) - exact.k > 10 * abs(exact.k_of(well_run.variational_model) - exact.k)
 
 
 def test_the_profile_is_the_boltzmann_one(well_run):
@@ -57,11 +57,11 @@ def test_a_molecule_crosses_and_its_files_open_in_mdtraj(alanine_run):
     assert alanine_run.summary["iterations"][-1]["transitions"] > 10
     path = alanine_run.path / "iteration_03" / "B0.h5"
     trajectory, frames = mdtraj.load(str(path)), Frames.load(path)
-    assert (trajectory.n_frames, trajectory.n_atoms) == (2000, 22)
+    assert (trajectory.n_frames, trajectory.n_atoms) == (1000, 22)
     previous = Committor.load(alanine_run.path / "iteration_02" / "driver.npz")
     np.testing.assert_allclose(previous.z(trajectory.xyz), frames.z, atol=1e-3)
     q, phi = alanine_run.committor(trajectory.xyz), mdtraj.compute_phi(trajectory)[1][:, 0]
-    assert q.dtype == np.float64 and q.shape == (2000,)
+    assert q.dtype == np.float64 and q.shape == (1000,)
     assert q[np.abs(phi + 1.4) < 0.3].mean() < 0.02 and q[np.abs(phi - 1.1) < 0.3].mean() > 0.98
 
 
