@@ -2,12 +2,14 @@
 
 The committor is level in every trap and steep on every ridge, so it is a poor collective variable
 wherever there is more than one barrier, or a high one. The driver is the committor of the landscape
-that OPES really meets, which concurrent metadynamics has flattened, and it is kept smooth.
+that OPES really meets, which concurrent metadynamics has flattened, and it is kept smooth. But its
+V_K gathers few frames at the true transition state. So once many transitions have shown the way, the
+committor takes over, unless there is a wall, over which its z is too steep to drive.
 """
 
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,12 +23,14 @@ from ..settings.method import TrainingSettings
 from ..simulation.engine import seed_of
 from ..training import Dataset, Fit, train
 from ..training.trainer import STRONGEST
+from .record import Record
 
 log = logging.getLogger(__name__)
 
 # In kT. Over a higher barrier, K rewards a z that is flat up to wherever the frames run out, and
 # steep there. That of a hotter system leads smoothly to the same place.
 _HIGHEST_FOR_A_DRIVER = 14.0
+_ENOUGH_FOR_THE_COMMITTOR = 50  # transitions
 
 
 @dataclass(frozen=True)
@@ -57,23 +61,24 @@ class Learner:
         if not _reaches_both_states(ensemble):
             return start
         flattened = ensemble.flattened(start)
-        low, high = np.quantile(np.log(flattened.weights + 1e-300), (0.02, 0.98))
-        power = _HIGHEST_FOR_A_DRIVER / max(high - low, _HIGHEST_FOR_A_DRIVER)
-        frames = self._frames(flattened, start, (self._options.max_frames or 0) // 2, power)
+        most = (self._options.max_frames or 0) // 2
+        frames = self._frames(flattened, start, most, _tempering(flattened))
         options = self._options.model_copy(update={"regularization": decay})
         fit = self._train(frames, options, start, regularization=decay, keep_smooth=True)
         return fit.committor.network
 
-    def both(self, ensemble: Ensemble, start: Network, decay: float | None) -> Fit:
-        """Store the driver, and return the committor. `decay` is what was chosen for `start`."""
-        options, problem = self._options, self.data.problem
+    def both(self, ensemble: Ensemble, start: Network, records: Sequence[Record]) -> Fit:
+        """Store any driver, and return the committor. `start` is that of the last of `records`."""
+        options, problem, decay = self._options, self.data.problem, records[-1]["regularization"]
         informed = _reaches_both_states(ensemble)
         if options.optimizer == "lbfgs":
-            driver = self.driver(ensemble, self.data.driver(self.iteration - 1).network)
-            Committor(problem.descriptors, driver).save(self.data.stage(self.iteration).driver)
-            informed = ensemble.crossed
+            informed, driver = ensemble.crossed, self.data.driver(self.iteration - 1).network
+            few = ensemble.transitions < _ENOUGH_FOR_THE_COMMITTOR
+            if few or any(record.get("obstacle") == "wall" for record in records):
+                driver = self.driver(ensemble, driver)
+                Committor(problem.descriptors, driver).save(self.data.stage(self.iteration).driver)
             # A committor whose decay was never eased rests on a few frames. The driver is a better start.
-            if (decay or STRONGEST) >= STRONGEST and not problem.initial_network:
+            if few and (decay or STRONGEST) >= STRONGEST and not problem.initial_network:
                 start, ensemble = driver, ensemble.with_z(ensemble.z_of(driver))
         options = options if informed else options.model_copy(update={"optimizer": "none"})
         frames = self._frames(ensemble, start, options.max_frames or 0)
@@ -93,6 +98,12 @@ class Learner:
         carry_over = self.data.problem.settings.sampling.carry_over
         labelled = self.data.dataset(ensemble) if carry_over else self.data.labeller.dataset()
         return fill(labelled, ensemble, most, self._seed, start, power=power)
+
+
+def _tempering(ensemble: Ensemble) -> float:
+    """The power that takes the weights to a temperature at which a driver can span them."""
+    low, high = np.quantile(np.log(ensemble.weights + 1e-300), (0.02, 0.98))
+    return _HIGHEST_FOR_A_DRIVER / max(high - low, _HIGHEST_FOR_A_DRIVER)
 
 
 def _reaches_both_states(ensemble: Ensemble) -> bool:

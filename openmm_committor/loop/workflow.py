@@ -140,7 +140,7 @@ class Workflow:
             first = max(1, iteration + 1 - (self.settings.training.history or iteration))
             start = self.data.model(iteration - 1).network
             ensemble = self._ensemble(range(first, iteration + 1), start, self._slow_motions)
-            return learner.both(ensemble, start, self.records[-1]["regularization"])
+            return learner.both(ensemble, start, self.records)
 
     @property
     def _slow_motions(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Working with PLUMED and mlcolvar."""
 
 import re
+import shutil
 
 import mdtraj
 import numpy as np
@@ -81,14 +82,22 @@ def test_the_export_gives_plumed_the_same_z(alanine_run, tmp_path):
         alanine_run.model.network.gradient(values),
         atol=1e-3,
     )
-    label = re.search(r"(\w+): PYTORCH_MODEL FILE=driver.pt", text)[1]
-    assert f"OPES_METAD ARG={label}.node-0," in text
-    with quiet_torchscript():
-        driven = torch.jit.load(tmp_path / "driver.pt")(torch.tensor(values))[:, 0]
-    driver = Committor.load(alanine_run.last_stage.driver)
-    np.testing.assert_allclose(driven, driver.z(x), atol=1e-3)
     np.testing.assert_allclose(table["d7"], values[:, 6], atol=1e-6)
     assert main(["export", str(alanine_run.path), "--output", str(tmp_path)]) == 1
+
+
+def test_the_exported_bias_acts_on_the_driver_of_a_run_that_has_one(alanine_run, tmp_path):
+    folder, output = shutil.copytree(alanine_run.path, tmp_path / "run"), tmp_path / "plumed"
+    driver = alanine_run.data.driver(0)
+    driver.save(folder / alanine_run.last_stage.path.name / "driver.npz")
+    assert main(["export", str(folder), "--output", str(output)]) == 0
+    text = (output / "plumed.dat").read_text("utf-8")
+    label = re.search(r"(\w+): PYTORCH_MODEL FILE=driver.pt", text)[1]
+    assert f"OPES_METAD ARG={label}.node-0," in text
+    values = driver.descriptors(alanine_run.problem.positions)
+    with quiet_torchscript():
+        z = torch.jit.load(output / "driver.pt")(torch.tensor(values))[:, 0]
+    np.testing.assert_allclose(z, driver.network(values), atol=1e-6)
 
 
 def test_all_pair_distances_give_back_the_positions(alanine_run):

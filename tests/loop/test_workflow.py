@@ -17,7 +17,6 @@ from openmm_committor.display import verdict_lines
 from openmm_committor.loop.learning import Learner
 from openmm_committor.simulation import walker
 from openmm_committor.storage.files import FORMAT
-from openmm_committor.training.trainer import STRONGEST
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -41,11 +40,10 @@ def test_the_loop_finds_the_exact_committor_and_free_energy(well_run):
     assert summary["iterations"][1]["steps"] == 2 * 300_000
 
 
-def test_the_driver_stays_smooth_while_the_committor_is_eased(well_run):
-    last, exact = well_run.summary["iterations"][-1], well_solution()
-    driver = well_run.data.driver(last["iteration"])
-    assert last["regularization"] < STRONGEST / 10
-    assert exact.k_of(driver) - exact.k > 10 * abs(exact.k_of(well_run.variational_model) - exact.k)
+def test_the_committor_takes_over_from_the_driver_after_many_transitions(well_run, tmp_path):
+    assert well_run.ensemble.transitions > 50 and not well_run.last_stage.driver.exists()
+    short = run(tmp_path)
+    assert short.ensemble.transitions < 50 and short.last_stage.driver.exists()
 
 
 def test_the_profile_is_the_boltzmann_one(well_run):
@@ -57,11 +55,11 @@ def test_a_molecule_crosses_and_its_files_open_in_mdtraj(alanine_run):
     assert alanine_run.summary["iterations"][-1]["transitions"] > 10
     path = alanine_run.path / "iteration_03" / "B0.h5"
     trajectory, frames = mdtraj.load(str(path)), Frames.load(path)
-    assert (trajectory.n_frames, trajectory.n_atoms) == (1000, 22)
-    previous = Committor.load(alanine_run.path / "iteration_02" / "driver.npz")
+    assert (trajectory.n_frames, trajectory.n_atoms) == (2000, 22)
+    previous = alanine_run.data.driver(2)
     np.testing.assert_allclose(previous.z(trajectory.xyz), frames.z, atol=1e-3)
     q, phi = alanine_run.committor(trajectory.xyz), mdtraj.compute_phi(trajectory)[1][:, 0]
-    assert q.dtype == np.float64 and q.shape == (1000,)
+    assert q.dtype == np.float64 and q.shape == (2000,)
     assert q[np.abs(phi + 1.4) < 0.3].mean() < 0.02 and q[np.abs(phi - 1.1) < 0.3].mean() > 0.98
 
 
