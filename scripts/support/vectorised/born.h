@@ -1,0 +1,115 @@
+// Generalised Born solvent with the radii of Hawkins, Cramer and Truhlar, as OpenMM's `HCT` builds it
+// without salt, a cutoff or a surface term.
+#pragma once
+#include "vectors.h"
+
+class Born : public ReferenceCalcCustomGBForceKernel {
+    using Plain = ReferenceCalcCustomGBForceKernel;
+    vector<F> charge, radius, scaled, born, overBorn, pull, slopes;
+    vector<V> x, f;
+    float screening;
+    bool plain;
+
+    static double numberAfter(const std::string& text, const std::string& name) {
+        return std::stod(text.substr(text.find(name) + name.size()));
+    }
+
+public:
+    using Plain::Plain;
+
+    void initialize(const System& system, const CustomGBForce& force) override {
+        Plain::initialize(system, force);
+        plain = force.getNumComputedValues() != 2 || force.getNumEnergyTerms() != 2 ||
+                force.getNonbondedMethod() != CustomGBForce::NoCutoff;
+        if (plain) return;
+        std::string name, formula, own;
+        CustomGBForce::ComputationType type;
+        force.getComputedValueParameters(1, name, formula, type);
+        force.getEnergyTermParameters(0, own, type);
+        if ((plain = formula != "1/(1/or-I)" || own.find("kappa=0;") == own.npos)) return;
+        screening = -138.935485 * (1 / numberAfter(own, "soluteDielectric=") -
+                                   1 / numberAfter(own, "solventDielectric="));
+        int count = blocksFor(force.getNumParticles() + CHAINS - 1);
+        charge.resize(count), radius.assign(count, all(1));
+        scaled = born = overBorn = pull = charge;
+        x.resize(count), slopes.resize(count * count * LANES);
+        for (int i = 0; i < force.getNumParticles(); i++) {
+            vector<double> p;
+            force.getParticleParameters(i, p);
+            lane(charge, i) = p[0], lane(radius, i) = p[1], lane(scaled, i) = p[2];
+        }
+    }
+
+    double execute(ContextImpl& context, bool wantsForces, bool wantsEnergy) override {
+        if (plain) return Plain::execute(context, wantsForces, wantsEnergy);
+        vector<Vec3>&positions = *dataOf(context).positions, &forces = *dataOf(context).forces;
+        const int atoms = positions.size(), count = x.size();
+        for (int b = 0; b < count; b++)
+            x[b] = gather([&](int l) {
+                int i = b * LANES + l;
+                return i < atoms ? rowOf(positions[i], positions[0]) : Row{9, 9, 9};
+            });
+        f.assign(count, V{}), born.assign(count, F{});
+
+        auto three = [&](int i) {
+            return W(x[i / LANES].spread(i % LANES), x[(i + 1) / LANES].spread((i + 1) % LANES),
+                     x[(i + 2) / LANES].spread((i + 2) % LANES));
+        };
+        auto of = [](vector<F>& each, int i) { return chains([&](int m) { return all(lane(each, i + m)); }); };
+
+        // What each atom i screens of all the others. The slope holds unless one lies within another.
+        for (int i = 0; i < atoms; i += CHAINS) {
+            const W here = three(i);
+            const G s = of(scaled, i), s2 = s * s;
+            for (int b = 0; b < count; b++) {
+                G square = W(here[0] - x[b], here[1] - x[b], here[2] - x[b]).square();
+                G over = inverseRoot(square), r = square * over, upper = r + s;
+                Mask on[CHAINS];  // and not itself, whose r is NaN
+                for (int m = 0; m < CHAINS; m++) on[m] = (radius[b] < upper[m]) & -int(i + m < atoms);
+                G lower = larger(radius[b], larger(r - s, s - r)), both = inverse(upper * lower);
+                G u = lower * both, l = upper * both, ln = logarithm(lower * u) * over;
+                G squares = .25f * (u - l) * (u + l), ratio = s2 * over;
+                born[b] += together(only(on, l - u + (r - ratio) * squares + .5f * ln));
+                G slope = only(on, ((1.f + ratio * over) * squares - .5f * ln * over) * over);
+                for (int m = 0; m < CHAINS; m++) slopes[(i + m) * count + b] = slope[m];
+            }
+        }
+        F energy{};
+        for (int b = 0; b < count; b++) {
+            overBorn[b] = 1.f / radius[b] - .5f * born[b], born[b] = 1.f / overBorn[b];
+            F own = .5f * screening * charge[b] * charge[b] * overBorn[b];
+            energy += own, pull[b] = -own * overBorn[b];
+        }
+        for (int i = 0; i < atoms; i += CHAINS) {
+            const W here = three(i);
+            const G q = screening * of(charge, i), size = of(born, i), quarter = -.25f * of(overBorn, i);
+            V force[CHAINS];
+            G drawn;
+            for (int b = 0; b * LANES < i + CHAINS - 1; b++) {
+                Mask on[CHAINS];
+                for (int m = 0; m < CHAINS; m++) on[m] = COUNTING < i + m - b * LANES;
+                W d(here[0] - x[b], here[1] - x[b], here[2] - x[b]);
+                G square = d.square(), t = larger(square * quarter * overBorn[b], -30.f), fade = exponential(t);
+                G over = inverseRoot(square + size * born[b] * fade);
+                G term = only(on, q * charge[b] * over), steep = term * over * over, faded = steep * fade;
+                G byBorn = faded * (.5f * t - .5f), push = steep - .25f * faded;
+                energy += together(term), drawn = drawn + byBorn * born[b], pull[b] += together(byBorn * size);
+                for (int m = 0; m < CHAINS; m++) force[m] += d[m] * push[m], f[b] -= d[m] * push[m];
+            }
+            for (int m = 0; m < CHAINS && i + m < atoms; m++)
+                lane(pull, i + m) += total(drawn[m]), forces[i + m] += force[m].sum();
+        }
+        for (int b = 0; b < count; b++) pull[b] *= -.5f * born[b] * born[b];
+        for (int i = 0; i < atoms; i++) {
+            const V here = x[i / LANES].spread(i % LANES);
+            V force;
+            for (int b = 0; b < count; b++) {
+                V push = (here - x[b]) * (pull[b] * slopes[i * count + b]);
+                force += push, f[b] -= push;
+            }
+            forces[i] += force.sum();
+        }
+        for (int i = 0; i < atoms; i++) forces[i] += f[i / LANES].at(i % LANES);
+        return total(energy);
+    }
+};
