@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Array
 from ..descriptors.bits import BLOCK, take_lowest
 from ..errors import CommittorError
-from ..jit import kernel
+from ..jit import kernel, kernel_with_arrays
 from ..settings.units import Energy, in_md_units
 
 CAPACITY = 50_000
@@ -18,6 +18,7 @@ SIGMA_FLOOR = 1e-6
 _WARM_UP_PACES = 10
 _MOST_SEEDS, _SEED_SPACING = 600, 1.6
 _SPARSE = 8  # a kernel that is summed singly costs as much as so many that are passed over
+_DEPOSITS, _LOG_SUM, _LOG_SQUARES, _OVERLAP = range(4)  # the totals
 _SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
@@ -63,7 +64,7 @@ class Opes:
         self.sigma = None if sigma is None else np.array(sigma, float)
         if self.sigma is not None and (self.sigma.shape != (d,) or self.sigma.min() <= 0):
             raise CommittorError(f"OPES needs one positive width for each of its {d} variables")
-        self.pace, self._narrowest = pace, narrowest
+        self.pace, self._narrowest = pace, float(narrowest)
         self.stride = stride or (pace if self.sigma is not None else _statistics_stride(pace))
         if pace < 1 or pace % self.stride:
             raise CommittorError("the OPES pace must be a positive multiple of its stride")
@@ -79,10 +80,7 @@ class Opes:
         # It is stored by columns, so that a loop over the kernels reads whole vectors.
         self.table = np.zeros((1 + CAPACITY, 2 * d + 1), order="F")
         self.table[0, 1] = 1.0
-        self._deposits = 1
-        self._log_sum = -self.barrier / self.kt
-        self._log_sum_squares = 2 * self._log_sum
-        self._overlap = 0.0
+        self._totals = np.array([1, -self.barrier / self.kt, -2 * self.barrier / self.kt, 0])
         # The running statistics behind adaptive widths belong to one walker, and are not shared.
         self._samples = 0
         self._mean = [0.0] * d
@@ -99,12 +97,12 @@ class Opes:
 
     @property
     def neff(self) -> float:
-        return (1 + math.exp(self._log_sum)) ** 2 / (1 + math.exp(self._log_sum_squares))
+        return _effective_number(self._totals)
 
     @property
     def rct(self) -> float:
         """kT ln⟨w⟩. It levels off as the bias converges."""
-        return self.kt * (self._log_sum - math.log(self._deposits))
+        return self.kt * float(self._totals[_LOG_SUM] - math.log(self._totals[_DEPOSITS]))
 
     def energy(self, values: ArrayLike) -> float:
         s = np.array(values, float, ndmin=1)
@@ -135,8 +133,8 @@ class Opes:
         assert self._first_sigma is not None
         widths = sigma.tolist() + self._first_sigma.tolist()
         numbers = [*values, *widths, (self.energy(values) if energy is None else energy) / self.kt]
-        self._add(numbers)
-        return np.array(numbers)
+        self._add(deposit := np.array(numbers))
+        return deposit
 
     def _wrap(self, difference: float, i: int) -> float:
         period = self._periods[i]
@@ -153,34 +151,15 @@ class Opes:
             self._first_sigma = sigma
         return sigma
 
-    def _narrowing(self, neff: float) -> float:
-        """Silverman's rule."""
-        return max(
-            (neff * (self.dimension + 2) / 4) ** (-1 / (self.dimension + 4)), self._narrowest
-        )
-
     def add(self, deposit: Array) -> None:
         """Add a kernel from `update`, of this walker or of another that shares the bias."""
-        self._add(deposit.tolist())
+        self._add(deposit)
 
-    def _add(self, deposit: list[float]) -> None:
-        if self.kernels == CAPACITY:
+    def _add(self, deposit: Array) -> None:
+        if not _deposit(
+            self.table, self.periods, self.log_epsilon, self._narrowest, self._totals, deposit
+        ):
             raise CommittorError(f"OPES has reached {CAPACITY} kernels: give it a larger sigma")
-        d, (*numbers, log_weight) = self.dimension, deposit
-        previous = self._log_sum
-        self._deposits += 1
-        self._log_sum = _log_add(previous, log_weight)
-        self._log_sum_squares = _log_add(self._log_sum_squares, 2 * log_weight)
-        narrowing = self._narrowing(self.neff)
-        row, height = numbers[: 2 * d], math.exp(log_weight - self._log_sum)
-        for i in range(d, 2 * d):
-            row[i] = 1 / (narrowing * row[i])
-            height *= numbers[d + i] * row[i]
-        new = np.array([*row, max(height, 1e-300)])
-        shrink = math.exp(previous - self._log_sum)
-        self._overlap = _insert(
-            self.table, self.periods, self.log_epsilon, new, shrink, self._overlap
-        )
 
     def seed(self, values: Array, weights: Array, deposits: int) -> None:
         """Start from known frames, (frames, variables), as if they had made so many `deposits`.
@@ -189,7 +168,7 @@ class Opes:
         """
         if self.sigma is None or self.kernels:
             raise CommittorError("only an empty OPES with a given sigma can be seeded")
-        sigma = self.sigma * self._narrowing(deposits / 2)
+        sigma = self.sigma * _narrowing(deposits / 2, self.dimension, self._narrowest)
         while True:  # every step pays for every kernel
             centres, heights = _gather(values, weights, sigma, self.periods)
             kept = np.argsort(-heights, kind="stable")
@@ -199,30 +178,27 @@ class Opes:
             sigma = 1.1 * sigma
         heights = heights / heights.sum() * (self.sigma / sigma).prod()
         rows = np.column_stack([centres, np.broadcast_to(1 / sigma, centres.shape), heights])[kept]
+        overlap = 0.0
         for row in rows:
-            self._overlap = _insert(
-                self.table, self.periods, self.log_epsilon, row, 1.0, self._overlap
-            )
+            overlap = _insert(self.table, self.periods, self.log_epsilon, row, 1.0, overlap)
         logs = np.array([self.energy(centre) for centre in centres[kept]]) / self.kt
-        self._deposits, count = deposits, math.log(deposits / len(logs))
-        self._log_sum = count + float(np.logaddexp.reduce(logs))
-        self._log_sum_squares = count + float(np.logaddexp.reduce(2 * logs))
+        sums = math.log(deposits / len(logs)) + np.logaddexp.reduce([logs, 2 * logs], axis=1)
+        self._totals[:] = deposits, *sums, overlap
 
     def state(self) -> dict[str, Array]:
         """Everything that changes as the run goes, as arrays."""
-        totals = [self._deposits, self._log_sum, self._log_sum_squares, self._overlap]
         return {
             "table": self.table[: 1 + self.kernels].copy(),
-            "totals": np.array(totals),
+            "totals": self._totals.copy(),
             "statistics": np.array([self._samples, *self._mean, *self._spread]),
             "first_sigma": np.array([] if self._first_sigma is None else self._first_sigma),
         }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.table[: len(state["table"])] = state["table"]
-        deposits, self._log_sum, self._log_sum_squares, self._overlap = state["totals"].tolist()
+        self._totals[:] = state["totals"]
         samples, *moments = state["statistics"].tolist()
-        self._deposits, self._samples = int(deposits), int(samples)
+        self._samples = int(samples)
         self._mean, self._spread = moments[: self.dimension], moments[self.dimension :]
         self._first_sigma = state["first_sigma"] if len(state["first_sigma"]) else None
 
@@ -243,8 +219,15 @@ def _statistics_stride(pace: int) -> int:
     return next(s for s in range(max(1, pace // 5), 0, -1) if pace % s == 0)
 
 
-def _log_add(a: float, b: float) -> float:
-    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+@kernel
+def _effective_number(totals: Array) -> float:
+    return (1 + math.exp(totals[_LOG_SUM])) ** 2 / (1 + math.exp(totals[_LOG_SQUARES]))
+
+
+@kernel
+def _narrowing(neff: float, d: int, narrowest: float) -> float:
+    """Silverman's rule."""
+    return max((neff * (d + 2) / 4) ** (-1 / (d + 4)), narrowest)
 
 
 @kernel
@@ -428,3 +411,24 @@ def _insert(
     overlap = max(overlap, 0.0) + _overlap_of(table, count + 1, periods, log_epsilon)
     table[0, 1] = (count + 1) / overlap
     return overlap
+
+
+@kernel_with_arrays
+def _deposit(
+    table: Array, periods: Array, log_epsilon: float, narrowest: float, totals: Array, new: Array
+) -> bool:
+    """Returns whether there was room. `new` is a centre, its widths, the first widths and ln w."""
+    if table[0, 0] == CAPACITY:
+        return False
+    d, log_weight, previous = len(periods), new[-1], totals[_LOG_SUM]
+    totals[_DEPOSITS] += 1
+    totals[_LOG_SUM] = np.logaddexp(previous, log_weight)
+    totals[_LOG_SQUARES] = np.logaddexp(totals[_LOG_SQUARES], 2 * log_weight)
+    narrowing = _narrowing(_effective_number(totals), d, narrowest)
+    row, height = new[: 2 * d + 1].copy(), math.exp(log_weight - totals[_LOG_SUM])
+    for i in range(d, 2 * d):
+        row[i] = 1 / (narrowing * row[i])
+        height *= new[d + i] * row[i]
+    row[-1], shrink = max(height, 1e-300), math.exp(previous - totals[_LOG_SUM])
+    totals[_OVERLAP] = _insert(table, periods, log_epsilon, row, shrink, totals[_OVERLAP])
+    return True

@@ -22,7 +22,7 @@ _LONGEST, _LONGEST_UNBIASED = 100, 8  # times the first
 # In steps, for a model surface, a small molecule, and anything larger.
 _STEPS = {
     "system.equilibration": (1_000, 5_000, 10_000),
-    "sampling.frame_interval": (50, 100, 500),
+    "sampling.frame_interval": (50, 200, 500),
     "sampling.checkpoint_interval": (250_000, 100_000, 50_000),
 }
 _BARRIER = (20.0, 14.0, 14.0)  # kT

@@ -24,10 +24,10 @@ from .bonds import all_forces
 log = logging.getLogger(__name__)
 
 _STRIDES = (1, 2, 4)  # which divide the usual intervals of frames and kernels
-# In ps. OPES's kernels are about as narrow as a basin, and a torsion crosses one in 12 fs. Impulses
-# twice as far apart as this leave ΔF as it is, but heat the system where the bias is rugged.
-_LONGEST_INTERVAL = 0.004
-_SHORT_OF_RESONANCE = 0.8
+# In ps. OPES's kernels are about as narrow as a basin, and a torsion crosses one in 12 fs.
+_LONGEST_INTERVAL = 0.008
+# Here a vibration grows only if the bias is over a tenth as stiff along it as its own bonds are.
+_SHORT_OF_RESONANCE = 0.9
 # Radians of a wall's own vibration between impulses. Its slope is known at two structures only.
 _SOFT = 0.3
 _STIFF_FORCES = (
@@ -39,7 +39,7 @@ _STIFF_FORCES = (
     openmm.CustomExternalForce,
 )
 _LANCZOS_STEPS = 30
-_NUDGE = 1e-6  # nm √Da
+_NUDGE = 1e-4  # nm √Da, which forces in single precision can resolve
 
 
 def choose_stride(

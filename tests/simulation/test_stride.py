@@ -142,7 +142,7 @@ def test_only_the_vibrations_that_move_the_atoms_count():
 
 @pytest.mark.parametrize(
     ("frequency", "timestep", "stride"),
-    [(330, 0.002, 2), (330, 0.004, 1), (330, 0.001, 4), (700, 0.001, 2), (700, 0.002, 1)],
+    [(330, 0.002, 4), (360, 0.002, 2), (330, 0.004, 1), (100, 0.004, 2), (700, 0.002, 1)],
 )
 def test_the_default_is_short_and_far_from_resonance(frequency, timestep, stride):
     assert choose_stride(None, *diatomics(frequency), [BOND], timestep) == stride
