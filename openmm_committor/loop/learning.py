@@ -23,7 +23,7 @@ from ..settings.method import TrainingSettings
 from ..simulation.engine import seed_of
 from ..training import Dataset, Fit, train
 from ..training.trainer import STRONGEST
-from .record import Record
+from .record import Record, has_met
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +74,7 @@ class Learner:
         if options.optimizer == "lbfgs":
             informed, driver = ensemble.crossed, self.data.driver(self.iteration - 1).network
             few = ensemble.transitions < _ENOUGH_FOR_THE_COMMITTOR
-            if few or any(record.get("obstacle") == "wall" for record in records):
+            if few or has_met(records, "wall"):
                 driver = self.driver(ensemble, driver)
                 Committor(problem.descriptors, driver).save(self.data.stage(self.iteration).driver)
             # A committor whose decay was never eased rests on a few frames. The driver is a better start.

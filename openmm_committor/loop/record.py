@@ -1,5 +1,6 @@
 """What is kept of each finished iteration, in `summary.json`."""
 
+from collections.abc import Sequence
 from typing import NotRequired, TypedDict
 
 from .obstacles import Obstacle
@@ -38,3 +39,7 @@ class Record(TypedDict):
     disagreement: NotRequired[str | None]
     binding_free_energy: NotRequired[Value]  # if one of the states is an unbound ligand
     obstacle: NotRequired[Obstacle | None]
+
+
+def has_met(records: Sequence[Record], obstacle: Obstacle) -> bool:
+    return any(record.get("obstacle") == obstacle for record in records)

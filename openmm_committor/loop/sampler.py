@@ -95,9 +95,10 @@ class Sampler:
         job_for = partial(planned_job, labeller, self.hardware, committor, damping)
         starts = {}
         if not stage.checkpoint.exists():
-            plan, opes = opening(run_data, records, ensemble, committor, job_for)
-            if ensemble and settings.sampling.carry_over and not attempt:
-                places = carried_over(run_data, records, ensemble.flattened(committor.network))
+            flattened = ensemble and ensemble.flattened(committor.network)
+            plan, opes = opening(run_data, records, ensemble, flattened, job_for)
+            if flattened and settings.sampling.carry_over and not attempt:
+                places = carried_over(run_data, records, flattened)
             else:
                 places = in_their_states(run_data)
             seeds = self._seeds(iteration, attempt).items()

@@ -15,7 +15,7 @@ from ..bias.concurrent import Concurrent, Span, make_opes
 from ..descriptors import Descriptors
 from ..model import Committor, dq_dz
 from ..reweighting.ensemble import Ensemble
-from ..reweighting.flattening import Series, opening_series
+from ..reweighting.flattening import Series, built_in, opening_series
 from ..reweighting.run_data import RunData
 from ..reweighting.thinning import squared_slopes
 from ..simulation.engine import Job
@@ -27,7 +27,7 @@ from ..storage.plan import Plan
 from ..storage.trajectory import Frames
 from ..training.metric import mobility_of, squared_gradient
 from .obstacles import height_reached, progress
-from .record import Record
+from .record import Record, has_met
 from .schedule import further_variables, next_steps
 
 log = logging.getLogger(__name__)
@@ -81,7 +81,7 @@ def opening(
     run_data: RunData,
     records: Sequence[Record],
     ensemble: Ensemble | None,
-    driver: Committor,
+    flattened: Ensemble | None,
     job_for: Callable[[Plan], Job],
 ) -> tuple[Plan, dict[str, Array]]:
     """The whole plan of the next iteration, and the state with which its OPES starts."""
@@ -89,16 +89,16 @@ def opening(
     settings, opes = problem.settings, problem.settings.bias.opes
     further = further_variables(records, settings, labeller.driven.order_parameters)
     plan = Plan(next_steps(records, settings), opes.barrier, further[:1])
-    seed = _Seed(ensemble.flattened(driver.network), job_for(plan), labeller) if ensemble else None
+    seed = _Seed(flattened, job_for(plan), labeller) if flattened else None
     steepness = seed.steepness if seed else _steepness_in_states(job_for(plan), labeller)
     job = job_for(plan := replace(plan, epsilon=_FLOOR * steepness + 1e-30))
     if not job.opes:
         return plan, {}
     if further:
         log.info("The bias drives %s", "; ".join([*opes.variables, *further]))
-    met = {record.get("obstacle") for record in records}
-    how = labeller, run_data.stage(len(records) - 1), ensemble, "narrow state" in met
-    series = {name: opening_series(name, *how) for name in further}
+    walled, narrow = has_met(records, "wall"), has_met(records, "narrow state")
+    built = built_in(run_data.stage(len(records) - 1))
+    series = {n: opening_series(n, labeller, built.get(n), ensemble, narrow) for n in further}
     # Hills that fill a barrier in good time would go on to change the bias by several kT within one
     # stay in a state. So an iteration in which walkers went back and forth lowers them thrice over.
     for name in (
@@ -111,7 +111,7 @@ def opening(
         seed.apply(job)
     if settings.sampling.carry_over or further:
         given = problem.opes_arguments(None)["sigma"] or []
-        widths = _widths(job, labeller, seed, "wall" in met)
+        widths = _widths(job, labeller, seed, walled)
         plan = replace(plan, sigma=(*given, *widths[len(given) :]))
     if not seed:
         return plan, _empty(job_for(plan), series).state()
@@ -129,7 +129,7 @@ def opening(
         return plan, _empty(job_for(plan), series).state()
     # OPES aims at an even spread, and the hills at the states. A high factor would set them to
     # undo each other without end. But hills are too slow to fill a wall.
-    factor = barrier / problem.kt if "wall" in met or not series else 0.0
+    factor = barrier / problem.kt if walled or not series else 0.0
     factor /= 2 if last.get("obstacle") == "narrow state" else 1
     plan = replace(plan, seeded=True, bias_factor=max(factor, _LEAST_BIAS_FACTOR))
     if wall:  # up which the bias must change fast, and so heats the walkers

@@ -40,14 +40,14 @@ def built_in(stage: Stage) -> dict[str, Series]:
 
 
 def opening_series(
-    name: str, labeller: Labeller, last: Stage, ensemble: Ensemble | None, narrow: bool
+    name: str, labeller: Labeller, series: Series | None, ensemble: Ensemble | None, narrow: bool
 ) -> Series:
-    """What the walkers of the `last` iteration built on a variable, or no bias yet, and its target.
+    """The `series` that walkers have built on a variable, or else no bias yet, with its target.
 
     An order parameter is drawn to the two states, the more if they are `narrow`. A slow motion is
     drawn to where it was when it was found, since the way between the states may need that.
     """
-    driven, series = labeller.driven, built_in(last).get(name)
+    driven = labeller.driven
     of = partial(driven.values, name)
     runs = [of(labeller.features_in(state)) for state in "AB"]
     values = ensemble.of_features(of) if ensemble else np.zeros(0)

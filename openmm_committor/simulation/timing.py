@@ -26,18 +26,21 @@ def settle(job: Job, positions: np.ndarray, box: np.ndarray | None) -> WalkerSta
 
 
 def seconds_per_step(job: Job, start: WalkerState, topology: str, seconds: float) -> float:
-    """With OPES updates, and with the writing of frames if the job keeps any."""
-    parcel = Parcel.of(job)
-    state = replace(start, checkpoint=b"", opes=_no_kernels(job))
-    state = advance(Task(parcel, state, 2**30, seconds / 3))[0]  # warms the caches up
-    with tempfile.TemporaryDirectory() as folder:
-        began = time.perf_counter()
-        end, frames = advance(Task(parcel, state, 2**30, seconds))
-        if frames:
-            Stage(Path(folder), topology, job.stored_atoms).commit(
-                Checkpoint({"A0": end}), {"A0": [frames]}
-            )
-        return (time.perf_counter() - began) / (end.step - state.step)
+    """With OPES updates, and with the writing of frames if the job keeps any.
+
+    It is the best of three stretches, since code is compiled at the first step and the first kernel.
+    """
+    parcel, state, paces = Parcel.of(job), replace(start, checkpoint=b"", opes=_no_kernels(job)), []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            began, first = time.perf_counter(), state.step
+            state, frames = advance(Task(parcel, state, 2**30, seconds / 2))
+            if frames:
+                Stage(Path(folder), topology, job.stored_atoms).commit(
+                    Checkpoint({"A0": state}), {"A0": [frames]}
+                )
+            paces.append((time.perf_counter() - began) / (state.step - first))
+    return min(paces)
 
 
 def seconds_on_host(job: Job, start: WalkerState) -> float:

@@ -4,6 +4,7 @@ import argparse
 import os
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -42,6 +43,12 @@ def finished_run(
     return openmm_committor.run(
         system or system_file(name), folder, overrides=overrides, quiet=True, **options
     )
+
+
+def sampled_run(*arguments, **options):
+    """The same, without the shots and the report, which can take as long again."""
+    with mock.patch("openmm_committor.launch.make_report"):
+        return finished_run(*arguments, **options)
 
 
 def production(arguments, name, run, tag, overrides):

@@ -9,7 +9,7 @@ from openmm_committor import rates
 from openmm_committor.analysis.binding import STANDARD_VOLUME
 from openmm_committor.display import plus_minus
 from scripts.references.exits import times_to_leave
-from scripts.support.common import finished_run, minutes, parser, reference_data
+from scripts.support.common import minutes, parser, reference_data, sampled_run
 
 # The folder of reference data, the ligand, and the answer with its error in kJ/mol.
 COMPLEXES = {
@@ -30,7 +30,9 @@ def input_of(arguments, name):
     folder = (reference_data("trials") / data).resolve()
     by_hand = yaml.safe_load((folder / "by_hand.yaml").read_text("utf-8"))
     system = by_hand["system"]
-    system |= {key: str(folder / system[key]) for key in system.keys() & {"amber", "python"}}
+    if system.pop("python", None):  # the same forces, but OpenMM's own
+        system |= {"amber": "m.prmtop", "nonbonded": "reaction_field", "cutoff": "0.9 nm"}
+    system["amber"] = str(folder / system["amber"])
     system |= {"temperature": HOT} if name == "hot_ethane" else {}
     states = {"A": {"structure": str(folder / "a.pdb")}, "B": "unbound"}
     given = {"system": system, "ligand": ligand, "states": states, "platform": by_hand["platform"]}
@@ -75,16 +77,15 @@ def main():
         answer, unknown = COMPLEXES[name][2]
         for seed in arguments.seeds:
             system = input_of(arguments, name)
-            run = finished_run(arguments, name, seed, arguments.set, system=system, trust=True)
+            run = sampled_run(arguments, name, seed, arguments.set, system=system)
             summary = run.summary
-            found, k_off = summary["binding_free_energy"], summary["rates"]["k_off"]
+            found = summary["binding_free_energy"]
             value, error = np.array([found["value"], found["error"]], float)
             print(
                 f"{name} {seed}: converged {summary['converged']}, "
                 f"{sum(r['steps'] for r in summary['iterations']) / 1e6:.1f}M steps, "
                 f"{minutes(run):.1f} min, ΔG° {value:.2f} ± {error:.2f} "
-                f"({(value - answer) / np.hypot(error, unknown):+.1f} error bars), "
-                f"k_off {k_off['value']} ± {k_off['error']} /s",
+                f"({(value - answer) / np.hypot(error, unknown):+.1f} error bars)",
                 flush=True,
             )
             if name == "cyclobutanol":

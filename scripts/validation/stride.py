@@ -10,7 +10,7 @@ from openmm_committor.settings.units import GAS_CONSTANT
 from openmm_committor.simulation.walker import Parcel, Task, advance
 from openmm_committor.storage.checkpoint import Checkpoint
 from scripts.benchmarks.step import bias_of
-from scripts.support.common import finished_run, parser
+from scripts.support.common import parser, sampled_run
 from scripts.validation.binding import COMPLEXES, input_of
 
 # The seeds, the entry of the summary, and the two strides, of which None is the default.
@@ -42,10 +42,10 @@ def arm(arguments, name, stride):
     overrides, tag = ([f"bias.stride={stride}"], f"_stride{stride}") if stride else ([], "")
     rows = []
     for seed in arguments.seeds or range(1, seeds + 1):
-        run = finished_run(arguments, name, seed, [*overrides, *arguments.set], tag, system)
+        run = sampled_run(arguments, name, seed, [*overrides, *arguments.set], tag, system)
         found, used = run.summary[entry], run.problem.settings.bias.stride
         rows.append(np.array([found["value"], found["error"], temperature(run)], float))
-        print(f"  {name} {seed}, stride {used}: {rows[-1].round(2)}", flush=True)
+        print(f"  {name} {seed}, stride {used}: {rows[-1].round(2).tolist()}", flush=True)
     return used, np.array(rows)
 
 

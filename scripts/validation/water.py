@@ -11,7 +11,7 @@ from openmm_committor.display import plus_minus
 from openmm_committor.simulation.engine import Engine
 from openmm_committor.simulation.platforms import Hardware
 from scripts.references.flat_torsion import walk
-from scripts.support.common import finished_run, parser, reference_data, rms_after_shift
+from scripts.support.common import parser, reference_data, rms_after_shift, sampled_run
 from scripts.validation.alanine import shots_from
 from scripts.validation.trials import TRIALS, judged_transitions, torsion, within
 
@@ -41,7 +41,7 @@ def main():
     arguments, trial = options.parse_args(), TRIALS["alanine"]()
     system = reference_data("trials") / "alanine_water" / "alanine_water.yaml"
     runs = {
-        name: finished_run(arguments, name, 1, ["platform={name: Reference}", *more], system=system)
+        name: sampled_run(arguments, name, 1, ["platform={name: Reference}", *more], system=system)
         for name, more in (("alanine_water", []), ("alanine_water_counted", [WITH_WATER]))
     }
     problem = runs["alanine_water"].problem
