@@ -157,9 +157,9 @@ def build_parser() -> argparse.ArgumentParser:
     add(
         "--stride",
         type=_positive(int),
-        default=2,
+        default=4,
         metavar="N",
-        help="your bias.stride (default 2, which a run at 2 fs gets)",
+        help="your bias.stride (default 4, which most runs at 2 fs get)",
     )
 
     add = command("fetch", "download the input files of a published system")

@@ -52,22 +52,44 @@ class Binding:
         return (changes & same_walk).sum(axis=1)
 
     @cached_property
+    def _between_mouths(self) -> Estimate | None:
+        """The logarithm of the ratio of the densities beyond two unlike mouths, if both were taken."""
+        if self.funnel.symmetric or np.count_nonzero(self.passages) < 2:
+            return None
+        return self.ensemble.log_ratio(*(1.0 * self._unbound))
+
+    @cached_property
     def density(self) -> Array:
         """For each frame, a term whose mean is that of the unbound ligand, per nm³.
 
-        Mouths count by their passages, so one that no walker took cannot dilute the other. Like
-        mouths count the same, since the bound frames are then shared between them as well.
+        Unlike mouths are two measurements of it. Their logarithms are averaged with the weights that
+        give the least variance, since a plain mean would follow whichever errs upward. Like mouths
+        count the same, since the bound frames are then shared between them as well.
         """
-        say = self.passages if self.passages.any() else np.sign(self._unbound.sum(axis=1))
-        if self.funnel.symmetric or not say.any():
-            say = np.ones(len(say))
+        if self._between_mouths:
+            gap, error = self._between_mouths
+            first, second = (
+                self.ensemble.log_ratio(1.0 * mouth, 1.0 * self.bound).error
+                for mouth in self._unbound
+            )
+            share = np.clip(0.5 + (second**2 - first**2) / (2 * error**2), 0, 1)
+            factors = np.array([share, 1 - share]) * np.exp(gap * np.array([share - 1, share]))
+        else:
+            taken = np.sign(self.passages if self.passages.any() else self._unbound.sum(axis=1))
+            taken = np.ones(len(taken)) if self.funnel.symmetric or not taken.any() else taken
+            factors = taken / taken.sum()
         low, high = self.funnel.unbound
-        return say / say.sum() @ self._unbound / (self.area * (high - low))
+        return factors @ self._unbound / (self.area * (high - low))
 
     @cached_property
     def free_energy(self) -> Estimate | None:
-        """At 1 M. There is none unless the frames join the bound to the unbound."""
+        """At 1 M. There is none unless the frames join the bound to the unbound.
+
+        Its error grows by as many times as the mouths differ more than chance allows.
+        """
         value, error = self.ensemble.log_ratio(self.density * STANDARD_VOLUME, 1.0 * self.bound)
+        if gap := self._between_mouths:
+            error *= max(abs(gap.value) / (_BEYOND_CHANCE * gap.error), 1.0)
         known = self.ensemble.crossed and math.isfinite(value + error)
         return Estimate(self.ensemble.kt * value, self.ensemble.kt * error) if known else None
 

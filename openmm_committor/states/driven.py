@@ -25,6 +25,10 @@ class Driven:
         self._turning = [column for column in columns if features.periods[column]]
         self.order_parameters = [LINE] * (len(self._turning) > 1)
         self.order_parameters += [features.names[column] for column in columns]
+        if {"funnel_d", "funnel_h"} <= set(self.order_parameters):
+            # The solvent is the same beyond both mouths, so one bias on |h| serves both. One on h
+            # would keep rising behind the narrower mouth, for as long as a walker waits there.
+            self.order_parameters.remove("funnel_h")
         periods = features.periods[self._turning]
         a, b = (_waves(Cloud.of(run[:, self._turning], periods).centre[None])[0] for run in runs)
         self._factors = (b - a) / ((b - a) @ (b - a))

@@ -73,6 +73,7 @@ def main():
             np.savez(path, *shots_from(run, arguments.frames, arguments.shots))
         fired.append(np.load(path).values())
     positions, boxes, reached, shots = map(np.concatenate, zip(*fired, strict=True))
+    print(f"a constant q: RMS error {np.std(reached / shots):.3f}")
     for name, run in runs.items():
         test = compare_with_shots(run.committor(positions, boxes), reached, shots)
         print(f"{name}: RMS error in q {test.rms:.3f}; from the number of shots {test.noise:.3f}")

@@ -77,6 +77,17 @@ def test_each_mouth_counts_once(host, low):
     assert value == pytest.approx(EXACT, abs=3 * error) and error < 0.2
 
 
+def test_a_mouth_that_rests_on_one_heavy_frame_does_not_take_the_answer_with_it():
+    found = binding(cone, tilt=lambda h: -np.log(1 + 20_000 * (h == h.min())))
+    value, error = found.free_energy
+    assert value == pytest.approx(EXACT, abs=3 * error) and error < 0.3
+
+
+def test_the_error_grows_when_the_mouths_differ_beyond_chance():
+    errors = [binding(cone, tilt=lambda h, k=k: k * (h > 0.5)).free_energy.error for k in (0, 1, 2)]
+    assert errors[2] > 1.8 * errors[1] > 10 * errors[0]
+
+
 @pytest.mark.parametrize(
     "flaw, warning",
     [

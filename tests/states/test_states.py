@@ -7,6 +7,7 @@ import numpy as np
 import openmm
 import pytest
 from helpers import SYSTEMS, TINY, make_context, merged, write_yaml
+from hosts import cone
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
@@ -202,3 +203,17 @@ def test_frames_of_an_older_run_after_an_amide_has_turned_over_are_left_out(alan
         file["coordinates"][500] = x
     before, after = (run.ensemble.walks[-2] for run in (alanine_run, openmm_committor.load(folder)))
     assert len(after.time) == 500 < len(before.time)
+
+
+@pytest.mark.filterwarnings("ignore:Atom .* has no mass")
+def test_two_unlike_mouths_share_one_bias(tmp_path):
+    setup = cone().setup(
+        system={"timestep": "20 fs"},
+        sampling={"unbiased_time": "2000 steps", "time": "2000 steps"},
+        training={"hidden": [4], "steps": 2},
+        convergence={"max_iterations": 1},
+    )
+    run = openmm_committor.run(setup, tmp_path / "run", quiet=True)
+    labeller = run.data.labeller
+    assert "funnel_h" in [labeller.features.names[c] for c in labeller.states.order_parameters]
+    assert run.summary["iterations"][1]["further_variables"] == ["funnel_d"]
