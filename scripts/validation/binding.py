@@ -1,13 +1,20 @@
 """Binding from the bound structure alone, on default settings, against independent values."""
 
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
+import openmm
 import yaml
 
 from openmm_committor import rates
 from openmm_committor.analysis.binding import STANDARD_VOLUME
 from openmm_committor.display import plus_minus
+from openmm_committor.inputs.prepare import prepare
+from openmm_committor.settings.root import load_source
+from openmm_committor.simulation.engine import Engine
+from openmm_committor.simulation.platforms import Hardware
+from scripts.references import decoupling
 from scripts.references.exits import times_to_leave
 from scripts.support.common import minutes, parser, reference_data, sampled_run
 
@@ -20,10 +27,11 @@ COMPLEXES = {
 }
 HOT = "700 K"  # where the ligand leaves by itself
 PAIRS = 600  # of shots
+_PLATFORM = {"name": "Reference"}  # which the vectorised kernels serve
 
 
 def input_of(arguments, name):
-    """Of the input that has a funnel by hand, only the System and the platform are kept."""
+    """Of the input that has a funnel by hand, only the System is kept."""
     data, ligand, _ = COMPLEXES[name]
     if not data:
         return f"{name}.yaml"
@@ -35,7 +43,7 @@ def input_of(arguments, name):
     system["amber"] = str(folder / system["amber"])
     system |= {"temperature": HOT} if name == "hot_ethane" else {}
     states = {"A": {"structure": str(folder / "a.pdb")}, "B": "unbound"}
-    given = {"system": system, "ligand": ligand, "states": states, "platform": by_hand["platform"]}
+    given = {"system": system, "ligand": ligand, "states": states, "platform": _PLATFORM}
     arguments.results.mkdir(parents=True, exist_ok=True)
     (path := arguments.results / f"{name}.yaml").write_text(yaml.safe_dump(given), "utf-8")
     return path
@@ -55,6 +63,23 @@ def orientations(run):
         )
 
 
+def by_decoupling(arguments):
+    """Of cyclobutanol, on the same box. The middle of the site is that of its glycosidic oxygens."""
+    problem = prepare(load_source(input_of(arguments, "cyclobutanol")))
+    job, select = problem.plain_job(Hardware("Reference", "compiled")), problem.topology.select
+    system, ligand = Engine(replace(job, walls=())).system, COMPLEXES["cyclobutanol"][1]
+    integrator = openmm.LangevinMiddleIntegrator(job.temperature, job.friction, job.timestep)
+    ends = select(f"{ligand} and not element H"), select("resname MGO and name O1")
+    start, legs = (problem.positions[0], np.diag(problem.boxes[0]).copy()), []
+    for in_site, steps in ((True, arguments.decoupling), (False, arguments.decoupling // 2)):
+        if not (path := arguments.results / f"decoupling_{in_site}_{steps}.npy").exists():
+            how = select(ligand), ends, in_site, problem.kt, steps
+            np.save(path, decoupling.leg(system, integrator, *start, *how))
+        legs.append(np.load(path))
+    value, error = decoupling.binding_free_energy(*legs, problem.kt)
+    print(f"cyclobutanol by double decoupling: ΔG° {value:.2f} ± {error:.2f}", flush=True)
+
+
 def against_brute_force(run, exits):
     ours = rates(run, PAIRS)["k_off"]
     for walls in (True, False):
@@ -72,14 +97,18 @@ def main():
     options.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     options.add_argument("--exits", type=int, default=150, help="of brute force, for hot_ethane")
     options.add_argument("--set", action="append", default=[], help="as for `run`")
+    options.add_argument("--decoupling", type=int, help="steps in the site, for cyclobutanol alone")
     arguments = options.parse_args()
+    if arguments.decoupling:
+        by_decoupling(arguments)
+        return
     for name in arguments.names:
         answer, unknown = COMPLEXES[name][2]
         for seed in arguments.seeds:
             system = input_of(arguments, name)
             run = sampled_run(arguments, name, seed, arguments.set, system=system)
             summary = run.summary
-            found = summary["binding_free_energy"]
+            found = summary["iterations"][-1]["binding_free_energy"]
             value, error = np.array([found["value"], found["error"]], float)
             print(
                 f"{name} {seed}: converged {summary['converged']}, "

@@ -13,7 +13,7 @@ from scripts.benchmarks.step import bias_of
 from scripts.support.common import parser, sampled_run
 from scripts.validation.binding import COMPLEXES, input_of
 
-# The seeds, the entry of the summary, and the two strides, of which None is the default.
+# The seeds, the entry of an iteration, and the two strides, of which None is the default.
 SYSTEMS = {
     "alanine": (6, "delta_f", (None, 1)),
     "proline": (6, "delta_f", (None, 1)),
@@ -43,7 +43,7 @@ def arm(arguments, name, stride):
     rows = []
     for seed in arguments.seeds or range(1, seeds + 1):
         run = sampled_run(arguments, name, seed, [*overrides, *arguments.set], tag, system)
-        found, used = run.summary[entry], run.problem.settings.bias.stride
+        found, used = run.summary["iterations"][-1][entry], run.problem.settings.bias.stride
         rows.append(np.array([found["value"], found["error"], temperature(run)], float))
         print(f"  {name} {seed}, stride {used}: {rows[-1].round(2).tolist()}", flush=True)
     return used, np.array(rows)

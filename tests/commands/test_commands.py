@@ -100,7 +100,7 @@ def test_benchmark_says_how_long_a_device_waits_and_what_more_walkers_give(capsy
         for name in ("plain MD", "compiled")
     )
     assert biased[3] == pytest.approx(biased[0] - plain[0], abs=0.11) and biased[4] > 0
-    assert "every 2 steps" in out and re.search(r"2 walkers at once: \d", out)
+    assert "every 4 steps" in out and re.search(r"2 walkers at once: \d", out)
 
 
 @pytest.fixture

@@ -84,7 +84,7 @@ def test_slow_motions_take_the_place_of_the_least_clear_order_parameters():
 
 
 @pytest.mark.parametrize(
-    ("atoms", "steps"), [(22, 100), (6000, 500), (50_001, 2000), (10**6, 2000)]
+    ("atoms", "steps"), [(22, 200), (6000, 500), (50_001, 2000), (10**6, 2000)]
 )
 def test_a_larger_system_is_read_less_often(atoms, steps):
     settings = fill_defaults(load_source("alanine.yaml").settings, atoms, True, 45)

@@ -55,11 +55,11 @@ def test_a_molecule_crosses_and_its_files_open_in_mdtraj(alanine_run):
     assert alanine_run.summary["iterations"][-1]["transitions"] > 10
     path = alanine_run.path / "iteration_03" / "B0.h5"
     trajectory, frames = mdtraj.load(str(path)), Frames.load(path)
-    assert (trajectory.n_frames, trajectory.n_atoms) == (2000, 22)
+    assert (trajectory.n_frames, trajectory.n_atoms) == (1000, 22)
     previous = alanine_run.data.driver(2)
     np.testing.assert_allclose(previous.z(trajectory.xyz), frames.z, atol=1e-3)
     q, phi = alanine_run.committor(trajectory.xyz), mdtraj.compute_phi(trajectory)[1][:, 0]
-    assert q.dtype == np.float64 and q.shape == (2000,)
+    assert q.dtype == np.float64 and q.shape == (1000,)
     assert q[np.abs(phi + 1.4) < 0.3].mean() < 0.02 and q[np.abs(phi - 1.1) < 0.3].mean() > 0.98
 
 

@@ -25,7 +25,7 @@ def test_a_guest_binds_as_quadrature_says(tmp_path):
         system={"timestep": "20 fs", "friction": "2/ps"},
         sampling={
             "unbiased_time": "2000 steps",
-            "time": "20000 steps",
+            "time": "60000 steps",
             "frame_interval": "25 steps",
         },
         training={"hidden": [8], "steps": 10},
