@@ -23,7 +23,7 @@ class Counted(NamedTuple):
     transitions: int
 
 
-def _copies(engine, count):
+def add_copies(engine, count):
     """Many particles on one surface cost much less than as many runs of one."""
     for particle in range(1, count):
         engine.system.addParticle(engine.masses[0])
@@ -35,7 +35,7 @@ def trajectory(problem, variable, steps, stride, seed, copies=1):
     """(copies, looks) of one variable, from A for an odd seed and from B for an even one."""
     engine = Engine(problem.plain_job(Hardware("Reference", "compiled")))
     if copies > 1:
-        _copies(engine, copies)
+        add_copies(engine, copies)
     engine.reset(seed)
     engine.place(np.tile(problem.positions[1 - seed % 2], (copies, 1)), None)
     openmm.LocalEnergyMinimizer.minimize(engine.context)
