@@ -14,7 +14,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from openmm_committor.analysis.binding import STANDARD_VOLUME
-from openmm_committor.bias.fast_reads import POSITIONS, copy_vector
+from openmm_committor.bias.fast_reads import POSITIONS, VELOCITIES, copy_vector
 
 # The strength of the ligand's charges, and of its soft-core Lennard-Jones terms.
 STATES = np.array(
@@ -24,7 +24,8 @@ STATES = np.array(
 SITE, SOLVENT, STIFFNESS = 0.45, 1.6, 2000.0  # nm from the site's middle, and kJ/mol/nm²
 _COULOMB = 138.935458
 _BETWEEN_EXCHANGES, _SETTLING = 125, 5000  # steps
-_DISCARDED, _BLOCKS = 0.1, 6
+_TURNS_IN_A_BLOCK = 20
+_DISCARDED, _BLOCKS = 0.1, 8
 
 
 @numba.njit(fastmath=True, error_model="numpy")
@@ -113,35 +114,61 @@ class Coupling:
         return self.at(self.state)
 
 
-def leg(system, integrator, positions, sides, ligand, ends, in_site, kt, steps):
-    """(exchanges, states, 2): the work in kT that takes each frame one state down, and one up."""
-    system, integrator, positions = copy.deepcopy(system), copy.copy(integrator), positions.copy()
-    coupling, rng = Coupling(system, ligand, ends, sides, in_site), np.random.default_rng(1)
-    system.addForce(openmm.PythonForce(lambda state: coupling(state)))
-    integrator.setRandomNumberSeed(1 + in_site)
-    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
-    context.setPeriodicBoxVectors(*np.diag(sides))
-    positions[ligand] += 0 if in_site else sides / 2
-    context.setPositions(positions)
-    count, replicas = len(STATES), {}
-    for coupling.state in range(count)[:: 1 if in_site else -1]:
-        integrator.step(_SETTLING)
-        replicas[coupling.state] = context.getState(positions=True, velocities=True)
-    works = np.zeros((steps // (count * _BETWEEN_EXCHANGES), count, 2))
+def _motion(context):
+    state, motion = context.getState(positions=True, velocities=True), []
+    for kind in (POSITIONS, VELOCITIES):
+        motion.append(np.empty((context.getSystem().getNumParticles(), 3)))
+        copy_vector(state, kind, motion[-1])
+    return motion
+
+
+def _exchange(context, coupling, replicas, kt, rng):
+    """Runs a block of turns, in which the even and the odd pairs try to swap. Returns its works."""
+    works = np.zeros((_TURNS_IN_A_BLOCK, count := len(STATES), 2))
     for turn, work in enumerate(works):
         for n in range(count):
             coupling.state = n
-            context.setState(replicas[n])
-            integrator.step(_BETWEEN_EXCHANGES)
-            replicas[n] = context.getState(positions=True, velocities=True)
-            copy_vector(replicas[n], POSITIONS, coupling.positions)
+            context.setPositions(replicas[n, 0])
+            context.setVelocities(replicas[n, 1])
+            context.getIntegrator().step(_BETWEEN_EXCHANGES)
+            replicas[n] = _motion(context)
+            coupling.positions[:] = replicas[n, 0]
             down, here, up = (
                 coupling.at(m)[0] / kt for m in np.clip([n - 1, n, n + 1], 0, count - 1)
             )
             work[n] = down - here, up - here
         for n in range(turn % 2, count - 1, 2):
             if rng.exponential() > work[n, 1] + work[n + 1, 0]:
-                replicas[n], replicas[n + 1] = replicas[n + 1], replicas[n]
+                replicas[[n, n + 1]] = replicas[[n + 1, n]]
+    return works
+
+
+def leg(system, integrator, positions, sides, ligand, ends, in_site, kt, steps, path):
+    """(exchanges, states, 2): the work in kT that takes each frame one state down, and one up.
+
+    It goes on from what `path` holds, and saves there after each block.
+    """
+    system, integrator, positions = copy.deepcopy(system), copy.copy(integrator), positions.copy()
+    coupling, count = Coupling(system, ligand, ends, sides, in_site), len(STATES)
+    system.addForce(openmm.PythonForce(lambda state: coupling(state)))
+    works = np.load(path)["works"] if path.exists() else np.zeros((0, count, 2))
+    rng = np.random.default_rng([in_site, len(works)])
+    integrator.setRandomNumberSeed(int(rng.integers(1, 2**31)))
+    context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("Reference"))
+    context.setPeriodicBoxVectors(*np.diag(sides))
+    if path.exists():
+        replicas = np.load(path)["replicas"]
+    else:
+        positions[ligand] += 0 if in_site else sides / 2
+        context.setPositions(positions)
+        replicas = np.empty((count, 2, *positions.shape))
+        for coupling.state in range(count)[:: 1 if in_site else -1]:
+            integrator.step(_SETTLING)
+            replicas[coupling.state] = _motion(context)
+    while len(works) * count * _BETWEEN_EXCHANGES < steps:
+        works = np.concatenate([works, _exchange(context, coupling, replicas, kt, rng)])
+        np.savez(partial := path.with_suffix(".partial.npz"), works=works, replicas=replicas)
+        partial.replace(path)
     return works
 
 

@@ -71,11 +71,10 @@ def by_decoupling(arguments):
     integrator = openmm.LangevinMiddleIntegrator(job.temperature, job.friction, job.timestep)
     ends = select(f"{ligand} and not element H"), select("resname MGO and name O1")
     start, legs = (problem.positions[0], np.diag(problem.boxes[0]).copy()), []
-    for in_site, steps in ((True, arguments.decoupling), (False, arguments.decoupling // 2)):
-        if not (path := arguments.results / f"decoupling_{in_site}_{steps}.npy").exists():
-            how = select(ligand), ends, in_site, problem.kt, steps
-            np.save(path, decoupling.leg(system, integrator, *start, *how))
-        legs.append(np.load(path))
+    for name, steps in (("site", arguments.decoupling), ("solvent", arguments.decoupling // 4)):
+        how = select(ligand), ends, name == "site", problem.kt, steps
+        path = arguments.results / f"decoupling_{name}.npz"
+        legs.append(decoupling.leg(system, integrator, *start, *how, path))
     value, error = decoupling.binding_free_energy(*legs, problem.kt)
     print(f"cyclobutanol by double decoupling: ΔG° {value:.2f} ± {error:.2f}", flush=True)
 
