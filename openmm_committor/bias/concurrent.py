@@ -84,18 +84,13 @@ class Concurrent(Opes):
         self, step: int, values: Sequence[float], energy: float | None = None
     ) -> Array | None:
         """A kernel is weighted by the energy of OPES alone, so that of the whole is of no use."""
-        deposit = super().update(step, values[: self.dimension])
-        if deposit is None:
-            return None
-        self._add_hills(others := np.array(values[self.dimension :]))
-        return np.concatenate([deposit, others])
+        return super().update(step, values)
 
     def add(self, deposit: Array) -> None:
-        super().add(deposit[: -len(self.spans)])
-        self._add_hills(deposit[-len(self.spans) :])
-
-    def _add_hills(self, values: Array) -> None:
-        _add_hills(self.table, self._bounds, self.favoured, self.hills, self.kt, values, self._work)
+        super().add(deposit)
+        _add_hills(
+            self.table, self._bounds, self.favoured, self.hills, self.kt, deposit, self._work
+        )
 
     def state(self) -> dict[str, Array]:
         series = np.column_stack([self.hills, self.coefficients.reshape(len(self.spans), -1)])
@@ -134,9 +129,10 @@ def _aim(series: Array, favoured: Array, kt: float, work: Array) -> float:
 
 @kernel
 def _add_hills(
-    table: Array, bounds: Array, favoured: Array, hills: Array, kt: float, at: Array, work: Array
+    table: Array, bounds: Array, favoured: Array, hills: Array, kt: float, new: Array, work: Array
 ) -> None:
     """A hill is the lower, the more of the time its place is meant to have."""
+    at = new[len(new) - len(hills) :]
     for i in range(len(at)):
         low, high, scale, periodic = bounds[i, 0], bounds[i, 1], bounds[i, 2], bounds[i, 3]
         angle = scale * (min(max(at[i], low), high) - low)

@@ -71,7 +71,7 @@ class CompiledBias:
         layout, work = terms.features.compile()
         opes, v_k = terms.opes, terms.kolmogorov
         opes_constants = (opes.prefactor, opes.log_epsilon) if opes else (0.0, 0.0)
-        self._reading = np.zeros(4 + len(terms.opes_columns) + len(terms.series_columns))
+        reading = np.zeros(4 + len(terms.opes_columns) + len(terms.series_columns))
         plan = _Plan(
             layout,
             work,
@@ -86,16 +86,17 @@ class CompiledBias:
             terms.spans,
             np.zeros(work.size + 1),
             np.zeros(len(terms.opes_columns)),
-            self._reading,
+            reading,
         )
         handle = make_handle((address_of(_evaluate_plan, np.float64, (plan,)), plan))
         atoms = len(terms.features.atoms)
         self.positions, self.box, self.forces = work.points[:atoms], work.box, work.gradient[:atoms]
+        self._numbers = reading.data.tolist  # lighter than NumPy's, where code is cold
         self.compute = partial(entry_point(_energy_and_forces, handle), handle)
 
     def read(self) -> Reading:
         self.compute()
-        z, v_k, v_opes, v_walls, *variables = self._reading.tolist()
+        z, v_k, v_opes, v_walls, *variables = self._numbers()
         return Reading(z, v_k, v_opes, v_walls, variables)
 
 

@@ -52,6 +52,13 @@ def sum_of_squares(vectors: Array, weights: Array) -> float:
     return total
 
 
+@kernel
+def _copy_rows(source: Array, rows: Array, out: Array) -> None:
+    for i in range(len(rows)):
+        for k in range(3):
+            out[i, k] = source[rows[i], k]
+
+
 class BiasReporter:
     """Updates the OPES of `bias`, and keeps a frame every `interval` steps if one is given.
 
@@ -70,7 +77,8 @@ class BiasReporter:
         self.deposits: list[Array] = []
         self._opes = bias.opes if bias else None
         self._strides = [n for n in (interval, self._opes and self._opes.stride) if n]
-        self._atoms = None if atoms is None else np.array(atoms)
+        self._atoms = slice(None) if atoms is None else np.array(atoms)
+        self._stored = self._biased = np.zeros(0, int)
         self._positions: Array | None = None
         self._ones = np.ones(0)
         self._box = np.zeros((3, 3))
@@ -102,6 +110,8 @@ class BiasReporter:
         system = context.getSystem()
         self._positions = np.empty((system.getNumParticles(), 3))
         self._ones = np.ones(system.getNumParticles())
+        every = np.arange(system.getNumParticles())  # which checks the rows, as no kernel does
+        self._stored, self._biased = every[self._atoms], every[self.bias.atoms if self.bias else []]
         self._periodic = system.usesPeriodicBoundaryConditions()
         self._timestep = context.getIntegrator().getStepSize().value_in_unit(openmm.unit.picosecond)
 
@@ -116,13 +126,17 @@ class BiasReporter:
             raise UnstableError(f"the positions became NaN or huge at step {step}")
         z, v_k, v_opes, variables = math.nan, 0.0, 0.0, []  # type: ignore[var-annotated]
         if self.bias:
-            z, v_k, v_opes, _, variables = self.bias.read(positions, self._box)
+            _copy_rows(positions, self._biased, (evaluator := self.bias.evaluator).positions)
+            if self.bias.periodic:
+                evaluator.box[:] = self._box
+            z, v_k, v_opes, _, variables = evaluator.read()
             if not math.isfinite(z + v_k + v_opes):
                 raise UnstableError(f"the bias became NaN at step {step}")
         if self.interval and step % self.interval == 0:
-            stored = positions if self._atoms is None else positions.take(self._atoms, 0)
+            stored = np.empty((len(self._stored), 3), np.float32)
+            _copy_rows(positions, self._stored, stored)
             box = self._box.copy() if self._periodic else None
-            self._kept.append((stored.astype(np.float32), box, step, z, v_k, v_opes, energy))
+            self._kept.append((stored, box, step, z, v_k, v_opes, energy))
         if self._opes and step % self._opes.stride == 0:
             deposit = self._opes.update(step, variables, v_opes)
             if deposit is not None and self.keep_deposits:

@@ -86,6 +86,7 @@ class Opes:
         self._mean = [0.0] * d
         self._spread = [0.0] * d
         self._first_sigma = self.sigma
+        self._slopes = np.empty(d)
 
     @property
     def kernels(self) -> int:
@@ -105,8 +106,10 @@ class Opes:
         return self.kt * float(self._totals[_LOG_SUM] - math.log(self._totals[_DEPOSITS]))
 
     def energy(self, values: ArrayLike) -> float:
-        s = np.array(values, float, ndmin=1)
-        log_density = opes_term(self.table, self.periods, self.log_epsilon, s, np.empty_like(s))
+        return self._energy(np.array(values, float, ndmin=1))
+
+    def _energy(self, s: Array) -> float:
+        log_density = opes_term(self.table, self.periods, self.log_epsilon, s, self._slopes)
         return self.prefactor * log_density
 
     def update(
@@ -118,10 +121,11 @@ class Opes:
         """
         if step == 0:
             return None
+        d = self.dimension
         if self.sigma is None:
             window = _WARM_UP_PACES * self.pace // self.stride
             self._samples += 1
-            for i, value in enumerate(values):
+            for i, value in enumerate(values[:d]):
                 change = self._wrap(value - self._mean[i], i)
                 self._mean[i] += change / min(self._samples, window)
                 self._spread[i] += change * self._wrap(value - self._mean[i], i)
@@ -132,8 +136,9 @@ class Opes:
         sigma = self._width()
         assert self._first_sigma is not None
         widths = sigma.tolist() + self._first_sigma.tolist()
-        numbers = [*values, *widths, (self.energy(values) if energy is None else energy) / self.kt]
-        self._add(deposit := np.array(numbers))
+        deposit = np.array([*values[:d], *widths, 0.0, *values[d:]])
+        deposit[3 * d] = (self._energy(deposit) if energy is None else energy) / self.kt
+        self.add(deposit)
         return deposit
 
     def _wrap(self, difference: float, i: int) -> float:
@@ -153,9 +158,6 @@ class Opes:
 
     def add(self, deposit: Array) -> None:
         """Add a kernel from `update`, of this walker or of another that shares the bias."""
-        self._add(deposit)
-
-    def _add(self, deposit: Array) -> None:
         if not _deposit(
             self.table, self.periods, self.log_epsilon, self._narrowest, self._totals, deposit
         ):
@@ -256,10 +258,12 @@ def decay(x: float) -> float:
     """exp(-x) for x ≥ 0, from arithmetic alone so that a loop over it vectorises."""
     x = x if x < 700.0 else 700.0
     halvings = np.rint(x * (1.0 / math.log(2.0)))
-    rest, series = halvings * math.log(2.0) - x, 0.0
-    for coefficient in _SERIES:
-        series = coefficient + series * rest
-    return series * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
+    rest = halvings * math.log(2.0) - x
+    square, even, odd = rest * rest, _SERIES[0], 0.0  # two short sums, which run side by side
+    for k in range(1, len(_SERIES), 2):
+        odd, even = _SERIES[k] + odd * square, _SERIES[k + 1] + even * square
+    # Before AVX-512, only the conversion to 32 bits has a vector form.
+    return (even + rest * odd) * np.int64((1023 - np.int32(halvings)) << 52).view(np.float64)
 
 
 @kernel
@@ -417,10 +421,10 @@ def _insert(
 def _deposit(
     table: Array, periods: Array, log_epsilon: float, narrowest: float, totals: Array, new: Array
 ) -> bool:
-    """Returns whether there was room. `new` is a centre, its widths, the first widths and ln w."""
+    """Returns whether there was room. `new` has a centre, its widths, the first widths and ln w."""
     if table[0, 0] == CAPACITY:
         return False
-    d, log_weight, previous = len(periods), new[-1], totals[_LOG_SUM]
+    d, log_weight, previous = len(periods), new[3 * len(periods)], totals[_LOG_SUM]
     totals[_DEPOSITS] += 1
     totals[_LOG_SUM] = np.logaddexp(previous, log_weight)
     totals[_LOG_SQUARES] = np.logaddexp(totals[_LOG_SQUARES], 2 * log_weight)

@@ -5,7 +5,7 @@ import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any
 
@@ -145,6 +145,9 @@ class Engine:
             job.temperature, job.friction, job.timestep
         )
         self.integrator.setRandomNumberSeed(seed)
+        take, choose = stepping_calls(self.integrator)
+        on, off = partial(choose, ALL_GROUPS), partial(choose, self._between)
+        self._calls = take, on, partial(take, 1), off, partial(take, self.stride - 1)
         for barostat in self.barostats:
             barostat.setRandomNumberSeed(seed)
         self.context = job.hardware.context(self.system, self.integrator, self._slot)
@@ -207,21 +210,25 @@ class Engine:
         The bias acts as an impulse, where that number is a multiple of the stride (Ferrarotti and
         others, J. Chem. Theory Comput. 11, 139, 2015). OpenMM skips it in the steps between.
         """
-        stride, between, period = self.stride, self._between, self.barostat_period
+        stride, period, end = self.stride, self.barostat_period, step + steps
         if stride == 1:
             self.integrator.step(steps)
             return
-        (take, choose), end = stepping_calls(self.integrator), step + steps
-        choose(between)
-        take(min(-step % stride, steps))
+        take, bias_on, take_one, bias_off, take_rest = self._calls
+        if step % stride:
+            bias_off()
+            take(min(-step % stride, steps))
         for biased in range(step + -step % stride, end, stride):
-            choose(ALL_GROUPS)
+            bias_on()
             if period and biased % period == 0:
                 self._step_with_barostat()
             else:
-                take(1)
-            choose(between)
-            take(stride - 1 if biased + stride <= end else end - biased - 1)
+                take_one()
+            bias_off()
+            if biased + stride <= end:
+                take_rest()
+            else:
+                take(end - biased - 1)
 
     def _step_with_barostat(self) -> None:
         """A barostat's own count of steps is in no checkpoint, but it reads its frequency anew."""

@@ -201,7 +201,7 @@ def _advance(
     copy_vector(final, VELOCITIES, velocities)
     if not np.isfinite(velocities).all():
         raise UnstableError(f"the velocities became NaN by step {step}")
-    positions = nanometers(final.getPositions(asNumpy=True))
+    copy_vector(final, POSITIONS, positions := np.empty_like(velocities))
     box = nanometers(final.getPeriodicBoxVectors(asNumpy=True)) if engine.periodic else None
     state = replace(
         state,
