@@ -7,8 +7,9 @@ gradients of z and of |g|² go back to the descriptors as one sum.
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,7 +92,8 @@ class CompiledBias:
         handle = make_handle((address_of(_evaluate_plan, np.float64, (plan,)), plan))
         atoms = len(terms.features.atoms)
         self.positions, self.box, self.forces = work.points[:atoms], work.box, work.gradient[:atoms]
-        self._numbers = reading.data.tolist  # lighter than NumPy's, where code is cold
+        # A memoryview's method is lighter than NumPy's, where code is cold.
+        self._numbers: Callable[[], list[Any]] = reading.data.tolist
         self.compute = partial(entry_point(_energy_and_forces, handle), handle)
 
     def read(self) -> Reading:
