@@ -108,6 +108,7 @@ class Handle(structref.StructRefProxy):
     """Many arrays behind one pointer, so that a call from Python unpacks none of them."""
 
     contents: Any
+    owner: Any  # of memory that the contents only point to
 
 
 structref.define_proxy(Handle, _HandleType, ["contents"])

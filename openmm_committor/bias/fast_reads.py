@@ -37,6 +37,7 @@ def _public_energy(state: openmm.State) -> float:
 
 
 _native = getattr(openmm, "_openmm", None)
+NATIVE_FILE: str | None = getattr(_native, "__file__", None)  # which is linked to the library
 
 _copy: Any = getattr(_native, "State__getVectorAsNumpy", None)
 
@@ -64,13 +65,10 @@ def state_of(
     return context.getState(*flags, enforcePeriodicBox=wrapped, groups=groups)
 
 
-def stepping_calls(integrator: Any) -> tuple[Callable[[int], None], Callable[[int], None]]:
-    """`step` and `setIntegrationForceGroups` of a `LangevinMiddleIntegrator`, for a tight loop."""
+def stepping_call(integrator: Any) -> Callable[[int], None]:
+    """`step` of a `LangevinMiddleIntegrator`, for a tight loop."""
     step = getattr(_native, "LangevinMiddleIntegrator_step", None)
-    choose = getattr(_native, "Integrator_setIntegrationForceGroups", None)
-    if step and choose:
-        return partial(step, integrator.this), partial(choose, integrator.this)
-    return integrator.step, integrator.setIntegrationForceGroups
+    return partial(step, integrator.this) if step else integrator.step
 
 
 def force_callback(

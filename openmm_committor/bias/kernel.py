@@ -89,7 +89,8 @@ class CompiledBias:
             np.zeros(len(terms.opes_columns)),
             reading,
         )
-        handle = make_handle((address_of(_evaluate_plan, np.float64, (plan,)), plan))
+        self.code = address_of(_evaluate_plan, np.float64, (plan,)), plan  # for `call`
+        handle = make_handle(self.code)
         atoms = len(terms.features.atoms)
         self.positions, self.box, self.forces = work.points[:atoms], work.box, work.gradient[:atoms]
         # A memoryview's method is lighter than NumPy's, where code is cold.

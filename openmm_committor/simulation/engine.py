@@ -2,10 +2,10 @@
 
 import platform
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -17,7 +17,8 @@ from ..bias import Bias, Kolmogorov, Wall
 from ..bias.carriers import torchforce_problem
 from ..bias.concurrent import make_opes
 from ..bias.effective import StridedBias, Variable, masses_of
-from ..bias.fast_reads import ALL_GROUPS, ENERGY, energy_of, nanometers, state_of, stepping_calls
+from ..bias.fast_reads import ALL_GROUPS, ENERGY, energy_of, nanometers, state_of, stepping_call
+from ..bias.impulse import impulse
 from ..descriptors import Descriptors
 from ..errors import CommittorError
 from ..model import Committor
@@ -107,6 +108,7 @@ class Engine:
                 barostat.setFrequency(0)
         self.context: Any = None
         self.integrator: Any = None
+        self._kick: Callable[[], float] | None = None
         self._wraps: bool | None = None
 
     def _add_native_wall(self) -> list[int]:
@@ -140,17 +142,17 @@ class Engine:
 
     def reset(self, seed: int) -> None:
         """Make a new context, with random numbers that depend on `seed` alone."""
-        job, self.context = self.job, None
+        job, self.context, self._kick = self.job, None, None
         self.integrator = openmm.LangevinMiddleIntegrator(
             job.temperature, job.friction, job.timestep
         )
         self.integrator.setRandomNumberSeed(seed)
-        take, choose = stepping_calls(self.integrator)
-        on, off = partial(choose, ALL_GROUPS), partial(choose, self._between)
-        self._calls = take, on, partial(take, 1), off, partial(take, self.stride - 1)
+        self._take = stepping_call(self.integrator)
         for barostat in self.barostats:
             barostat.setRandomNumberSeed(seed)
         self.context = job.hardware.context(self.system, self.integrator, self._slot)
+        if self.bias and self.stride > 1:
+            self._kick = impulse(self.bias, self.context, self.masses)
 
     def renew(self, seed: int) -> None:
         """Like `reset`, but keeps the context, since a GPU takes a second to make one.
@@ -214,30 +216,29 @@ class Engine:
         if stride == 1:
             self.integrator.step(steps)
             return
-        take, bias_on, take_one, bias_off, take_rest = self._calls
-        if step % stride:
-            bias_off()
-            take(min(-step % stride, steps))
+        take, kick = self._take, self._kick
+        self.integrator.setIntegrationForceGroups(self._between)
+        take(min(-step % stride, steps))
         for biased in range(step + -step % stride, end, stride):
-            bias_on()
-            if period and biased % period == 0:
-                self._step_with_barostat()
+            these = stride if biased + stride <= end else end - biased
+            if kick is None:
+                self._step_with_bias(bool(period) and biased % period == 0)
+                take(these - 1)
             else:
-                take_one()
-            bias_off()
-            if biased + stride <= end:
-                take_rest()
-            else:
-                take(end - biased - 1)
+                kick()
+                take(these)
 
-    def _step_with_barostat(self) -> None:
+    def _step_with_bias(self, with_barostat: bool) -> None:
         """A barostat's own count of steps is in no checkpoint, but it reads its frequency anew."""
-        for barostat in self.barostats:
+        barostats = self.barostats if with_barostat else []
+        self.integrator.setIntegrationForceGroups(ALL_GROUPS)
+        for barostat in barostats:
             barostat.setFrequency(1)
         try:
-            self.integrator.step(1)
+            self._take(1)
         finally:
-            for barostat in self.barostats:
+            self.integrator.setIntegrationForceGroups(self._between)
+            for barostat in barostats:
                 barostat.setFrequency(0)
 
     @cached_property

@@ -10,6 +10,7 @@ import pytest
 from simulation.models import BOND, PAIR, REFERENCE, job_of, particles, walk
 
 from openmm_committor import Committor, Kolmogorov, Network, Wall
+from openmm_committor.bias.fast_reads import nanometers
 from openmm_committor.descriptors import Descriptors, Distances
 from openmm_committor.simulation import toys
 from openmm_committor.simulation.engine import Engine
@@ -41,6 +42,28 @@ def test_the_bias_acts_as_impulses_and_a_stiff_wall_at_every_step(hardware):
         speed -= 0.002 * (6000 * max(r - 0.2, 0) + 3 * slow * (step % 3 == 0)) / 5.0
         r += 0.002 * speed
     assert end.positions[1, 0] - end.positions[0, 0] == pytest.approx(r, abs=1e-6)
+
+
+@pytest.mark.parametrize("last", ["free", "fixed", "virtual"])
+def test_a_change_of_the_velocities_does_what_the_force_does(last):
+    """With a constraint and a thermostat. An atom without mass is left to the force."""
+    system = particles(3.0, 12.0, 16.0, 14.0 * (last == "free"))
+    system.addConstraint(0, 1, 0.1)
+    if last == "virtual":
+        system.setVirtualSite(3, openmm.TwoParticleAverageSite(0, 2, 0.5, 0.5))
+    start = np.array([[0.0, 0, 0], [0.1, 0, 0], [0.2, 0.4, 0], [0.1, 0.2, 0.3]])
+    committor = Committor(Descriptors([Distances(((1, 3),))]), Network([([[2.0]], [-0.2])]))
+    ends = []
+    for carrier, strength in (("compiled", 2.5), ("torch", 2.5), ("compiled", 0.0)):
+        job = job_of(system, Hardware("Reference", carrier), stride=4, committor=committor)
+        engine = Engine(replace(job, kolmogorov=Kolmogorov(strength)))
+        engine.reset(1)
+        engine.place(start, None)
+        engine.run(2, 99)
+        assert bool(engine._kick) == (carrier == "compiled" and last == "free")
+        ends.append(nanometers(engine.context.getState(positions=True).getPositions(True)))
+    np.testing.assert_allclose(ends[0], ends[1], atol=1e-8)
+    assert np.abs(ends[0] - ends[2]).max() > 0.01
 
 
 def test_the_bias_is_not_evaluated_in_the_steps_between():
