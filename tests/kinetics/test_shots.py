@@ -66,7 +66,7 @@ def test_the_rate_under_a_cartesian_restraint_is_that_of_brute_force(tmp_path, n
     many, jumps, stays, short = tethered_dimers(100)[0], 0, 0, np.ones(100, bool)
     many.removeForce(0)
     context = make_context(many, np.tile(a, (100, 1)))
-    for _ in range(2000):
+    for _ in range(6000):
         context.getIntegrator().step(25)
         x = context.getState(positions=True).getPositions(asNumpy=True)._value
         r = np.linalg.norm(x[::2] - x[1::2], axis=1)
@@ -87,14 +87,14 @@ def test_the_rate_under_a_cartesian_restraint_is_that_of_brute_force(tmp_path, n
         variables={"r": length},
         sampling={
             "unbiased_time": "25 ps",
-            "time": "400 ps",
-            "max_time": "400 ps",
+            "time": "1000 ps",
+            "max_time": "1000 ps",
             "frame_interval": "50 fs",
         },
         training={"hidden": [8], "steps": 20},
         convergence={"max_iterations": 2},
     )
-    found = oc.rates(oc.run(setup, tmp_path / "run", quiet=True), pairs=200)["a_to_b"]
+    found = oc.rates(oc.run(setup, tmp_path / "run", quiet=True), pairs=600)["a_to_b"]
     error = np.hypot(found["error"], jumps**0.5 / stays)
     assert abs(found["value"] - jumps / stays) < 3 * error < 0.6 * jumps / stays
 
