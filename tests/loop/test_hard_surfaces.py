@@ -40,13 +40,14 @@ def test_z_leads_to_the_bottom_of_both_basins_under_a_barrier_of_40_kt(tmp_path)
     assert (
         np.diff(run.z(np.column_stack([path, 0.6 * (1 - path**2), 0 * path])[:, None])).min() > 0.02
     )
-    last = run.summary["iterations"][-1]
-    walks = [
-        Frames.load(p).positions[:, 0, 0]
-        for p in run.path.glob(f"iteration_{last['iteration']:02}/*.h5")
-    ]
-    passages = sum(np.count_nonzero(np.diff(np.sign(x[abs(x) > 0.85]))) for x in walks)
-    assert 0.5 * passages < last["transitions"] <= passages
+    for record in run.summary["iterations"][1:]:
+        passages = np.zeros(2, int)  # between regions within the states, and around them
+        for file in run.path.glob(f"iteration_{record['iteration']:02}/*.h5"):
+            x, y, _ = Frames.load(file).positions[:, 0].T
+            ends = (abs(abs(x) - 1) < 0.05) & (abs(y) < 0.2), abs(x) > 0.85
+            passages += [np.count_nonzero(np.diff(np.sign(x[end]))) for end in ends]
+        assert passages[0] <= record["transitions"] <= passages[1]
+    assert passages[0] > 0
 
 
 def test_an_intermediate_deeper_than_b_counts_for_neither_state_and_has_its_rates(tmp_path):
