@@ -1,9 +1,10 @@
 """Fast reads from an OpenMM `State`. The only place that uses OpenMM's private calls."""
 
+import ctypes
 import struct
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import openmm
@@ -37,7 +38,15 @@ def _public_energy(state: openmm.State) -> float:
 
 
 _native = getattr(openmm, "_openmm", None)
-NATIVE_FILE: str | None = getattr(_native, "__file__", None)  # which is linked to the library
+
+
+def c_function(name: str) -> Any:
+    """Of OpenMM's C API, or None where the Python module does not lead to it, as on Windows."""
+    try:
+        return getattr(ctypes.PyDLL(cast(Any, _native).__file__), f"OpenMM_{name}")
+    except (AttributeError, OSError):
+        return None
+
 
 _copy: Any = getattr(_native, "State__getVectorAsNumpy", None)
 
@@ -76,11 +85,16 @@ def force_callback(
 ) -> Callable[[openmm.State], tuple[float, Array]]:
     """For a `PythonForce`. It runs at every biased step, so it makes the fewest calls."""
     copy, private, pack = _copy or _public_vector, bool(_copy), struct.Struct("9d").pack_into
-    memory = None if box is None else box.data
+    memory, write_box = None if box is None else box.data, None
+    if box is not None and private and (write_box := c_function("State_getPeriodicBoxVectors")):
+        write_box.restype = None
+        first, second, third = (ctypes.byref(ctypes.c_double.from_buffer(side)) for side in box)
 
     def callback(state: openmm.State) -> tuple[float, Array]:
         copy(this := state.this if private else state, POSITIONS, positions)
-        if memory is not None:
+        if write_box:
+            write_box(ctypes.c_void_p(int(this)), first, second, third)
+        elif memory is not None:
             a, b, c = box_of(state if box_of is _public_box else this)
             pack(memory, 0, *a, *b, *c)
         return compute(), forces

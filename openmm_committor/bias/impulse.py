@@ -20,7 +20,7 @@ from ..arrays import Array
 from ..descriptors.calls import borrowed, call
 from ..jit import Handle, entry_point, kernel_with_arrays, make_handle
 from .effective import Bias
-from .fast_reads import NATIVE_FILE, POSITIONS, VELOCITIES
+from .fast_reads import POSITIONS, VELOCITIES, c_function
 from .kernel import CompiledBias
 
 intrinsic: Any = extending.intrinsic  # whose annotations miscount the arguments
@@ -39,13 +39,8 @@ class _Api(NamedTuple):
 
 @cache
 def _api() -> _Api | None:
-    """None where the Python module does not lead to the library's symbols, as on Windows."""
-    if not NATIVE_FILE or vars(numba.config)["DISABLE_JIT"]:
-        return None
-    try:
-        library = ctypes.CDLL(NATIVE_FILE)
-        functions = [getattr(library, f"OpenMM_{name}") for name in _Api._fields]
-    except (AttributeError, OSError):
+    functions = [c_function(name) for name in _Api._fields]
+    if not all(functions) or vars(numba.config)["DISABLE_JIT"]:
         return None
     return _Api(*(ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions))
 

@@ -211,3 +211,16 @@ def test_the_example_biases_a_simulation(alanine_run, tmp_path, monkeypatch, cap
     assert mdtraj.load("biased.h5").n_frames == 200
     assert names["bias"].opes.kernels > 0 and np.ptp(names["frames"].v_opes) > 1
     assert "value=" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("c_api", [True, False])
+def test_the_callback_reads_a_skewed_box_with_or_without_the_c_api(c_api, monkeypatch):
+    if not c_api:
+        monkeypatch.setattr(fast_reads, "c_function", lambda name: None)
+    system, sides = openmm.System(), np.array([[3.0, 0, 0], [1.0, 4.0, 0], [-0.5, 1.5, 5.0]])
+    system.addParticle(1.0)
+    state = make_context(system, [[0.1, 0.2, 0.3]], sides).getState(positions=True)
+    positions, box = np.zeros((1, 3)), np.zeros((3, 3))
+    fast_reads.force_callback(lambda: 0.0, positions, box, np.zeros((1, 3)))(state)
+    np.testing.assert_array_equal(box, sides)
+    np.testing.assert_array_equal(positions, [[0.1, 0.2, 0.3]])
