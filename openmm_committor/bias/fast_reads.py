@@ -1,7 +1,6 @@
 """Fast reads from an OpenMM `State`. The only place that uses OpenMM's private calls."""
 
 import ctypes
-import struct
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
@@ -84,8 +83,7 @@ def force_callback(
     compute: Callable[[], float], positions: Array, box: Array | None, forces: Array
 ) -> Callable[[openmm.State], tuple[float, Array]]:
     """For a `PythonForce`. It runs at every biased step, so it makes the fewest calls."""
-    copy, private, pack = _copy or _public_vector, bool(_copy), struct.Struct("9d").pack_into
-    memory, write_box = None if box is None else box.data, None
+    copy, private, write_box = _copy or _public_vector, bool(_copy), None
     if box is not None and private and (write_box := c_function("State_getPeriodicBoxVectors")):
         write_box.restype = None
         first, second, third = (ctypes.byref(ctypes.c_double.from_buffer(side)) for side in box)
@@ -94,9 +92,8 @@ def force_callback(
         copy(this := state.this if private else state, POSITIONS, positions)
         if write_box:
             write_box(ctypes.c_void_p(int(this)), first, second, third)
-        elif memory is not None:
-            a, b, c = box_of(state if box_of is _public_box else this)
-            pack(memory, 0, *a, *b, *c)
+        elif box is not None:
+            box[:] = box_of(state)
         return compute(), forces
 
     return callback
