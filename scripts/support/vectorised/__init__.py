@@ -15,19 +15,24 @@ _SOURCES = Path(__file__).resolve().parent
 _LIBRARIES = Path(openmm.version.openmm_library_path)
 
 
-def can_run():
+def _has(instructions):
     flags = Path("/proc/cpuinfo")
-    return bool(shutil.which("g++")) and flags.exists() and "avx2" in flags.read_text("utf-8")
+    return flags.exists() and instructions in flags.read_text("utf-8")
+
+
+def can_run():
+    return bool(shutil.which("g++")) and _has("avx2")
 
 
 def environment(folder):
     """Builds the plugin in `folder`. Any process with these variables then uses it."""
-    plugin = Path(folder).resolve() / "libvectorised.so"
+    level = "x86-64-v4" if _has("avx512vl") else "x86-64-v3"  # v4 has twice the registers
+    plugin = Path(folder).resolve() / level / "libvectorised.so"
     sources = [*_SOURCES.glob("*.h"), _SOURCES / "plugin.cpp"]
     if not plugin.exists() or plugin.stat().st_mtime < max(s.stat().st_mtime for s in sources):
         plugin.parent.mkdir(parents=True, exist_ok=True)
         headers = _LIBRARIES.parent / "include"
-        command = ["g++", "-std=c++17", "-O3", "-march=x86-64-v3", "-mtune=znver3"]
+        command = ["g++", "-std=c++17", "-O3", f"-march={level}", "-mtune=znver3"]
         command += ["-fschedule-insns", "-fsched-pressure"]
         command += ["-fno-strict-aliasing", "-fno-math-errno", "-finline-limit=5000"]
         command += ["-fPIC", "-shared", sources[-1]]

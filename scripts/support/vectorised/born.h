@@ -5,7 +5,7 @@
 
 class Born : public ReferenceCalcCustomGBForceKernel {
     using Plain = ReferenceCalcCustomGBForceKernel;
-    vector<F> charge, radius, scaled, born, overBorn, pull, slopes;
+    vector<F> charge, radius, scaled, near, born, overBorn, pull, slopes;
     vector<V> x, f;
     float screening;
     bool plain;
@@ -30,7 +30,7 @@ public:
         screening = -138.935485 * (1 / numberAfter(own, "soluteDielectric=") -
                                    1 / numberAfter(own, "solventDielectric="));
         int count = blocksFor(force.getNumParticles() + CHAINS - 1);
-        charge.resize(count), radius.assign(count, all(1));
+        charge.resize(count), radius.assign(count, all(.1f));
         scaled = born = overBorn = pull = charge;
         x.resize(count), slopes.resize(count * count * LANES);
         for (int i = 0; i < force.getNumParticles(); i++) {
@@ -38,6 +38,9 @@ public:
             force.getParticleParameters(i, p);
             lane(charge, i) = p[0], lane(radius, i) = p[1], lane(scaled, i) = p[2];
         }
+        float most = 0;
+        for (int i = 0; i < force.getNumParticles(); i++) most = std::max(most, lane(scaled, i));
+        for (F own : radius) near.push_back(larger(own + most, all(2.2f * most))), near.back() *= near.back();
     }
 
     double execute(ContextImpl& context, bool wantsForces, bool wantsEnergy) override {
@@ -63,14 +66,23 @@ public:
             const G s = of(scaled, i), s2 = s * s;
             for (int b = 0; b < count; b++) {
                 G square = W(here[0] - x[b], here[1] - x[b], here[2] - x[b]).square();
-                G over = inverseRoot(square), r = square * over, upper = r + s;
-                Mask on[CHAINS];  // and not itself, whose r is NaN
-                for (int m = 0; m < CHAINS; m++) on[m] = (radius[b] < upper[m]) & -int(i + m < atoms);
-                G lower = larger(radius[b], larger(r - s, s - r)), both = inverse(upper * lower);
-                G u = lower * both, l = upper * both, ln = logarithm(lower * u) * over;
-                G squares = .25f * (u - l) * (u + l), ratio = s2 * over;
-                born[b] += together(only(on, l - u + (r - ratio) * squares + .5f * ln));
-                G slope = only(on, ((1.f + ratio * over) * squares - .5f * ln * over) * over);
+                G over = inverseRoot(square), slope;
+                if (!lanesOf((square.a < near[b]) | (square.b < near[b]) | (square.c < near[b]))) {
+                    // Far apart, it is the sum of 2k/(2k + 1) (s/r)^(2k + 1)/r. The last term stands for the rest.
+                    G over2 = over * over, y = s2 * over2, first = s * y * over2;
+                    G sum = 2.f / 3 + y * (4.f / 5 + y * (6.f / 7 + y * (8.f / 9 + y * (10.f / 11 + y * 1.1f))));
+                    G rate = -8.f / 3 - y * (24.f / 5 + y * (48.f / 7 + y * (80.f / 9 + y * (120.f / 11 + y * 16.f))));
+                    born[b] += together(first * sum), slope = first * over2 * rate;
+                } else {
+                    G r = square * over, upper = r + s;
+                    Mask on[CHAINS];  // and not itself, whose r is NaN
+                    for (int m = 0; m < CHAINS; m++) on[m] = (radius[b] < upper[m]) & -int(i + m < atoms);
+                    G lower = larger(radius[b], larger(r - s, s - r)), both = inverse(upper * lower);
+                    G u = lower * both, l = upper * both, ln = logarithm(lower * u) * over;
+                    G squares = .25f * (u - l) * (u + l), ratio = s2 * over;
+                    born[b] += together(only(on, l - u + (r - ratio) * squares + .5f * ln));
+                    slope = only(on, ((1.f + ratio * over) * squares - .5f * ln * over) * over);
+                }
                 for (int m = 0; m < CHAINS; m++) slopes[(i + m) * count + b] = slope[m];
             }
         }
