@@ -263,6 +263,6 @@ def _evaluate_plan(plan: _Plan) -> float:
         slopes[column] += 2.0 * plan.walls[i, 0] * excess
     if inputs:
         _add_slopes(plan.net, slopes[-1], by_g2, slopes)
-    pull_back(plan.layout, plan.work, entries, slopes, -constants[5])
+    pull_back(plan.layout, plan.work, entries, slopes, -constants[5] * (1.0 + plan.table[0, 2]))
     plan.reading[0], plan.reading[1], plan.reading[2], plan.reading[3] = z, v_k, v_opes, v_walls
     return v_k + v_opes + v_walls

@@ -115,8 +115,13 @@ class BiasReporter:
         self._periodic = system.usesPeriodicBoundaryConditions()
         self._timestep = context.getIntegrator().getStepSize().value_in_unit(openmm.unit.picosecond)
 
-    def observe(self, step: int, state: openmm.State, energy: float = math.nan) -> None:
-        """`energy` is that of the System without the bias and the walls, if it is known."""
+    def observe(
+        self, step: int, state: openmm.State, energy: float = math.nan, multithermal: float = 0.0
+    ) -> None:
+        """`energy` is that of the System without the bias and the walls, if it is known.
+
+        `multithermal` is the bias that stands for any tempering. A frame has it within `v_opes`.
+        """
         positions = self._positions
         assert positions is not None
         copy_vector(state, POSITIONS, positions)
@@ -136,7 +141,7 @@ class BiasReporter:
             stored = np.empty((len(self._stored), 3), np.float32)
             _copy_rows(positions, self._stored, stored)
             box = self._box.copy() if self._periodic else None
-            self._kept.append((stored, box, step, z, v_k, v_opes, energy))
+            self._kept.append((stored, box, step, z, v_k, v_opes + multithermal, energy))
         if self._opes and step % self._opes.stride == 0:
             deposit = self._opes.update(step, variables, v_opes)
             if deposit is not None and self.keep_deposits:

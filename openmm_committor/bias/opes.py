@@ -74,8 +74,9 @@ class Opes:
         self.prefactor = self.kt * (1 - 1 / self.gamma)
         self.log_epsilon = -self.barrier / self.prefactor
 
-        # What the forces read. Row 0 starts with the number of kernels and 1/Z; each further row
-        # is a kernel: its centre, its inverse widths, and its height over the sum of weights.
+        # What the forces read. Row 0 starts with the number of kernels, 1/Z, and the share by which
+        # tempering strengthens the forces. Each further row is a kernel: its centre, its inverse
+        # widths, and its height over the sum of weights.
         # Keeping heights relative, and that sum as a logarithm, lets any barrier fit in a double.
         # It is stored by columns, so that a loop over the kernels reads whole vectors.
         self.table = np.zeros((1 + CAPACITY, 2 * d + 1), order="F")

@@ -117,9 +117,10 @@ class _Energy(torch.nn.Module):
         if self.strength != 0.0:
             v_k, by_z, by_g2 = self._kolmogorov(numbers[0], numbers[1])
             slopes = [by_z, by_g2]
-        first_wall = 2 + self.dimension + len(self.spans)
+        first_wall, heating = 2 + self.dimension + len(self.spans), 0.0
         if self.dimension > 0:
             table = self._table()
+            heating = float(table[2 * (self.size // (2 * self.dimension + 1))])
             v_opes, by_variables = self._opes(table, inputs[2 : 2 + self.dimension])
             slopes += by_variables
             if len(self.spans) > 0:
@@ -131,6 +132,7 @@ class _Energy(torch.nn.Module):
             excess = max(value - wall[2], 0.0) + min(value - wall[1], 0.0)
             v_walls += wall[0] * excess * excess
             slopes.append(2.0 * wall[0] * excess)
+        slopes = [slope * (1.0 + heating) for slope in slopes]
         return [numbers[0], v_k, v_opes, v_walls] + numbers[2:first_wall], slopes
 
 

@@ -30,6 +30,7 @@ from .binding.funnels import room_for
 from .binding.slips import check_described, check_walls
 from .binding.study import Study, check_study, plan_study, with_study, with_unbound
 from .builders import Built, build_system, with_relaxed_volume
+from .building.barostats import barostats_of
 from .building.probing import code_energies
 from .checks.drifting import warn_of_drifting
 from .defaults import fill_defaults, surface_timescale, with_value
@@ -53,6 +54,8 @@ def prepare(source: Source) -> Problem:
     binding = source.settings.ligand or source.settings.funnel
     built = as_built = build_system(source, partial(_room_to_leave, source) if binding else None)
     settings, masses = _with_system(source, built), masses_of(built.system)
+    if settings.asks_for_heat and barostats_of(built.system):
+        raise SettingError("sampling.max_temperature", "tempering needs a constant volume")
     selector = _selector(source, built.topology, masses, built.bonds, built.positions, built.boxes)
     topology, study = selector.topology, None
     _define_points(selector, settings, built.prepared)

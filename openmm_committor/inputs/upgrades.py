@@ -28,6 +28,8 @@ def upgraded(stored: dict[str, Any], given: dict[str, Any]) -> tuple[Settings, d
     if stored["format"] == 1:
         settings = _from_format_1(settings, given)
     settings = with_value(settings, "sampling.min_friction", settings.sampling.friction)
+    if not settings.system.reduced:
+        settings = with_value(settings, "sampling.max_temperature", settings.system.temperature)
     return with_value(settings, "format", FORMAT), given
 
 

@@ -12,10 +12,11 @@ from ..analysis.weights import draw, effective_size
 from ..arrays import Array
 from ..bias import Opes
 from ..bias.concurrent import Concurrent, Span, make_opes
+from ..bias.tempering import Ladder
 from ..descriptors import Descriptors
 from ..model import Committor, dq_dz
 from ..reweighting.ensemble import Ensemble
-from ..reweighting.flattening import Series, built_in, opening_series
+from ..reweighting.flattening import Series, built_in, opening_ladder, opening_series
 from ..reweighting.run_data import RunData
 from ..reweighting.thinning import squared_slopes
 from ..simulation.engine import Job
@@ -73,6 +74,7 @@ def planned_job(
         native_wall=wall_of(labeller.amides, problem.boxes is not None),
         friction=plan.friction or job.friction,
         stride=plan.stride or job.stride,
+        ladder=Ladder(*map(tuple, plan.ladder)) if plan.ladder else None,
         keep_whole=len(problem.stored_atoms) < len(problem.masses),
     )
 
@@ -106,7 +108,8 @@ def opening(
     ):
         more = (1 + len(series)) * last["walker_steps"] / (opes.pace or 1)
         series[name] = series[name]._replace(hills=series[name].hills + more)
-    plan = replace(plan, series={name: each.span for name, each in series.items()})
+    spans = {name: each.span for name, each in series.items()}
+    plan = replace(plan, series=spans, ladder=opening_ladder(labeller, ensemble) or ())
     if seed:
         seed.apply(job)
     if settings.sampling.carry_over or further:

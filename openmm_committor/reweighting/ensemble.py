@@ -12,7 +12,7 @@ from ..analysis.free_energy import Course, Estimate, Surface, free_energy_surfac
 from ..analysis.weights import blocks_of
 from ..arrays import Array
 from ..descriptors import Descriptors
-from ..model import Network, q_of_z
+from ..model import STEEPNESS, Network, q_of_z
 from ..states.definition import NEITHER
 from ..storage.trajectory import Frames
 from .collective import Projection, find_cells
@@ -23,6 +23,7 @@ from .walks import Walk
 
 _BURN_IN = 0.25  # of the frames. An iteration that ends within it counts less
 _OTHER_THRESHOLDS = (0.8, 1.25)  # times those by which basins are drawn
+_DOUBT_OF_Z = np.log(2) / STEEPNESS  # a factor of 2 in the odds of q
 
 
 class Ensemble:
@@ -33,13 +34,20 @@ class Ensemble:
     side, and the sides are given equal weight.
 
     `flattening` is a bias in kT on each frame, like those that acted. The walks are joined under it,
-    where their weights are mild, and only then is it removed.
+    where their weights are mild, and only then is it removed. If it is `two_state`, basins have no
+    say in ΔF: a frame that meets the definition of a state counts for that, and q divides the rest.
     """
 
     def __init__(
-        self, walks: list[Walk], z: Array, projection: Projection, kt: float, flattening: Array
+        self,
+        walks: list[Walk],
+        z: Array,
+        projection: Projection,
+        kt: float,
+        flattening: Array,
+        two_state: bool = False,
     ) -> None:
-        self.flattening = flattening
+        self.flattening, self.two_state = flattening, two_state
         self.walks, self.z, self.projection, self.kt = walks, z, projection, kt
         self.transitions = sum(walk.transitions for walk in walks)
         self.round_trips = sum(walk.transitions // 2 for walk in walks)
@@ -142,11 +150,20 @@ class Ensemble:
     @cached_property
     def shares(self) -> Array:
         """(2, frames): how much each frame counts for A, and for B."""
+        if self.two_state:
+            return self._divided_by(self.z)
         return self.landscape.shares(self.weights, self.owners, self.z)
+
+    def _divided_by(self, z: Array) -> Array:
+        labels = self._joined_up("loose_labels")
+        for_b = np.where(labels == NEITHER, q_of_z(z), labels)
+        return np.array([1 - for_b, for_b])
 
     @cached_property
     def other_shares(self) -> list[Array]:
-        """The same, had the basins been drawn a little more or less finely."""
+        """The same, had the basins been drawn a little more or less finely, or q a little off."""
+        if self.two_state:
+            return [self._divided_by(self.z + shift) for shift in (-_DOUBT_OF_Z, _DOUBT_OF_Z)]
         grid, weights = self.landscape.grid, self.weights
         others = (Landscape(grid, weights, self.labels, scale) for scale in _OTHER_THRESHOLDS)
         return [each.shares(weights, self._owners(each), self.z) for each in others]

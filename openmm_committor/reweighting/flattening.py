@@ -1,4 +1,4 @@
-"""The biases that concurrent metadynamics has built, which flatten the landscape that OPES sees."""
+"""The biases of concurrent metadynamics and of tempering, which flatten the landscape that OPES sees."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,6 +7,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..bias.concurrent import POINTS, TERMS, Span
+from ..bias.tempering import Ladder
+from ..settings.units import GAS_CONSTANT
 from ..states.labelling import Labeller
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import Stage
@@ -16,6 +18,7 @@ from .ensemble import Ensemble
 _FIRST_HILLS = 150  # so that the first is a fraction of kT high
 # Of a variable's target. Much more would leave the barrier too little time, and less the states.
 _SHARE_OF_STATES, _SHARE_AS_FOUND = 1 / 3, 1 / 2
+_HEATING = 1.5  # the highest temperature of a fold, over its own
 _TAILS = 0.02  # of the frames, at each end of an order parameter, in which its bias is level
 
 
@@ -37,6 +40,28 @@ def built_in(stage: Stage) -> dict[str, Series]:
         name: Series(Span(*span), row[1:].reshape(TERMS, 2), row[0], density)
         for (name, span), row, density in zip(spans.items(), rows, favoured, strict=True)
     }
+
+
+def ladder_in(stage: Stage) -> Ladder | None:
+    stored = Plan.load(stage.plan).ladder if stage.plan.exists() else ()
+    return Ladder(*map(tuple, stored)) if stored else None
+
+
+def opening_ladder(labeller: Labeller, ensemble: Ensemble | None) -> Ladder | None:
+    """The temperatures of an iteration, with weights that would have evened out the earlier ones."""
+    problem, fold = labeller.problem, labeller.features.fold
+    # Explicit solvent would take up nearly all the heat, and need very many rungs.
+    highest = _HEATING * problem.kt if fold and fold.rugged and problem.boxes is None else 0.0
+    highest = GAS_CONSTANT * (problem.settings.sampling.max_temperature or 0) or highest
+    if highest <= problem.kt * (1 + 1e-9):
+        return None
+    walks = ensemble.walks if ensemble else []
+    if tempered := [(w.energies, ladder) for w in walks if (ladder := ladder_in(w.stage))]:
+        pairs = ((energies, ladder.bias(energies)) for energies, ladder in tempered)
+        return tempered[-1][1].balanced(*map(np.concatenate, zip(*pairs, strict=True)))
+    energies = [labeller.frames(state, problem.stored_atoms[:1]).energy for state in "AB"]
+    mean, variance = np.mean([(each.mean(), each.var()) for each in energies], axis=0)
+    return Ladder.guessed(problem.kt, highest, mean, variance / problem.kt**2)
 
 
 def opening_series(

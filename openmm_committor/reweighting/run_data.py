@@ -14,7 +14,7 @@ from ..storage.folder import RunFolder, Stage
 from ..training import Dataset
 from .collective import find_projection
 from .ensemble import Ensemble
-from .flattening import built_in
+from .flattening import built_in, ladder_in
 from .slow import axis_of
 from .walks import Walk, read_walks
 
@@ -72,4 +72,6 @@ class RunData:
         for name, series in built_in(walks[-1].stage).items():
             column = np.concatenate([labeller.driven.values(name, each) for each in values])
             flattening += series.span.energy(column, series.coefficients) / self.problem.kt
-        return Ensemble(walks, z, projection, self.problem.kt, flattening)
+        if ladder := ladder_in(walks[-1].stage):
+            flattening += ladder.bias(np.concatenate([walk.energies for walk in walks]))
+        return Ensemble(walks, z, projection, self.problem.kt, flattening, labeller.two_state)

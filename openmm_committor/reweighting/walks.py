@@ -34,6 +34,7 @@ class Walk:
     first: int
     time: Array
     weights: Array  # with mean 1
+    energies: Array  # of the System itself
     features: Array  # (frames, columns), in single precision
     labels: Array  # 0 in A, 1 in B, or NEITHER
     loose_labels: Array  # the same, by only those bounds that define the states
@@ -71,6 +72,7 @@ def read_walks(stage: Stage, iteration: int, labeller: Labeller) -> list[Walk]:
         return (
             frames.time,
             frames.v_k + frames.v_opes,
+            frames.energy,
             values.astype(np.float32),
             states.label(values),
             states.label(values, only_defining=True),
@@ -86,7 +88,8 @@ def read_walks(stage: Stage, iteration: int, labeller: Labeller) -> list[Walk]:
         if lost.any():  # in a folder from before amides were held
             columns = [column[: max(lost.argmax(), _FEWEST_FRAMES)] for column in columns]
         first = 0 if seeded else int(problem.settings.sampling.discard * len(columns[0]))
-        time, bias, features, labels, loose = (column[first:] for column in columns)
-        rest = reweight(bias, problem.kt), features, labels, loose, count_passages(columns[3])
+        time, bias, energies, features, labels, loose = (column[first:] for column in columns)
+        weights, passages = reweight(bias, problem.kt), count_passages(columns[4])
+        rest = weights, energies, features, labels, loose, passages
         walks.append(Walk(stage, iteration, name, first, time, *rest))
     return walks

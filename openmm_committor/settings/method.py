@@ -16,6 +16,7 @@ from .fields import (
     Positive,
     Rate,
     Section,
+    Temperature,
     Whole,
     fault,
 )
@@ -32,6 +33,7 @@ class SamplingSettings(Section):
     checkpoint_interval: Duration | None = None
     friction: Annotated[Rate, Positive] | None = None
     min_friction: Annotated[Rate, Positive] | None = None
+    max_temperature: Annotated[Temperature, Positive] | None = None
     carry_over: bool | None = None
     discard: Annotated[Number, Field(ge=0, le=0.9)] = 0.1
     store_atoms: Group = ("all",)

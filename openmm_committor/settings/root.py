@@ -117,6 +117,21 @@ class Settings(Section):
         return self
 
     @model_validator(mode="after")
+    def _tempering(self) -> Self:
+        key, highest = "sampling.max_temperature", self.sampling.max_temperature
+        if highest and self.system.reduced:
+            raise fault(key, "this is for molecules, not for a model surface")
+        if highest and highest < (self.system.temperature or 0):
+            raise fault(key, "this is less than `system.temperature`")
+        if self.asks_for_heat and not self.bias.opes.variables:
+            raise fault(key, "this has no effect without `bias.opes.variables`")
+        return self
+
+    @property
+    def asks_for_heat(self) -> bool:
+        return (self.sampling.max_temperature or 0) > (self.system.temperature or 0)
+
+    @model_validator(mode="after")
     def _binding(self) -> Self:
         state = self.states.B
         if self.ligand and (self.system.reduced or state.unfolded):

@@ -1,5 +1,6 @@
 """A description of a simulation that can be sent to another process, and its live form there."""
 
+import math
 import platform
 import zlib
 from collections.abc import Callable, Sequence
@@ -17,8 +18,18 @@ from ..bias import Bias, Kolmogorov, Wall
 from ..bias.carriers import torchforce_problem
 from ..bias.concurrent import make_opes
 from ..bias.effective import StridedBias, Variable, masses_of
-from ..bias.fast_reads import ALL_GROUPS, ENERGY, energy_of, nanometers, state_of, stepping_call
+from ..bias.fast_reads import (
+    ALL_GROUPS,
+    ENERGY,
+    VELOCITIES,
+    copy_vector,
+    energy_of,
+    nanometers,
+    state_of,
+    stepping_call,
+)
 from ..bias.impulse import impulse
+from ..bias.tempering import Ladder
 from ..descriptors import Descriptors
 from ..errors import CommittorError
 from ..model import Committor
@@ -64,6 +75,7 @@ class Job:
     soft_walls: tuple[int, ...] = ()  # the numbers of those that need not act at every step
     series: tuple[Descriptors, ...] = ()  # a variable for each of the `spans` in `opes`
     native_wall: str = ""  # as the XML of an OpenMM force
+    ladder: Ladder | None = None  # for simulated tempering, which needs `opes`
 
 
 def seed_of(*labels: int) -> int:
@@ -91,9 +103,12 @@ class Engine:
         self.biases: list[Bias] = []  # all the forces that were added, walls included
         self.bias = self._add_bias()
         self.stride = job.stride if self.bias else 1
-        self.own_groups = _all_groups_but(
-            [*(b.force_group for b in self.biases), *self._add_native_wall()]
+        added = [*(b.force_group for b in self.biases), *self._add_native_wall()]
+        self.own_groups = _all_groups_but(added)
+        self._wall_groups = ~_all_groups_but(
+            [group for group in added if not self.bias or group != self.bias.force_group]
         )
+        self.temperature = job.temperature  # of the thermostat
         self._between = _all_groups_but(
             [self.bias.force_group] if self.bias and self.stride > 1 else []
         )
@@ -173,6 +188,29 @@ class Engine:
     def energy(self) -> float:
         """Of the System itself, without the bias and the walls."""
         return energy_of(state_of(self.context, ENERGY, groups=self.own_groups))
+
+    def take_rung(self, rung: int) -> None:
+        """Set the thermostat and the strength of the bias. The velocities stay as they are."""
+        if (ladder := self.job.ladder) and self.opes:
+            factor = ladder.kts[rung] / ladder.kts[0]
+            self.temperature, self.opes.table[0, 2] = factor * self.job.temperature, factor - 1
+            self.integrator.setTemperature(self.temperature)
+
+    def temper(self, rung: int, energy: float, uniform: float) -> tuple[int, float]:
+        """Go from `rung` to a new one. Returns that, and the multithermal bias in kJ/mol.
+
+        `energy` is the System's own. Walls that are no part of the bias are heated along with it.
+        """
+        ladder, context, before = self.job.ladder, self.context, self.temperature
+        assert ladder is not None
+        if self._wall_groups:
+            energy += energy_of(state_of(context, ENERGY, groups=self._wall_groups))
+        if (drawn := ladder.draw(energy, uniform)) != rung:
+            self.take_rung(drawn)
+            velocities = np.empty((len(self.masses), 3))
+            copy_vector(state_of(context, VELOCITIES), VELOCITIES, velocities)
+            context.setVelocities(velocities * math.sqrt(self.temperature / before))
+        return drawn, ladder.kts[0] * float(ladder.bias(energy))
 
     def same_energy(self, first: float, second: float) -> bool:
         allowed = _SAME_ENERGY * GAS_CONSTANT * self.job.temperature + _ROUNDING * abs(first)

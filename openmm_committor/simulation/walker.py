@@ -154,6 +154,7 @@ def _advance(
         until = min(until, _enter_with_new_barostat(engine, state))
     else:
         _enter(engine, state)
+    engine.take_rung(rung := state.rung)
     if state.step < job.equilibration:
         until = min(until, job.equilibration)
 
@@ -184,10 +185,13 @@ def _advance(
         check = framed and step % checked == 0
         kinds = POSITIONS | VELOCITIES * check | ENERGY * framed
         now = state_of(context, kinds, wraps, engine.own_groups)
-        reporter.observe(step, now, energy_of(now) if framed else math.nan)
+        energy, multithermal = energy_of(now) if framed else math.nan, 0.0
         if check:
             copy_vector(now, VELOCITIES, velocities)
             _check_temperature(engine, velocities, step)
+        if job.ladder and math.isfinite(energy):
+            rung, multithermal = engine.temper(rung, energy, seed_of(state.seed, step, 1) / 2**31)
+        reporter.observe(step, now, energy, multithermal)
         if framed and job.keep_whole and (number := step // job.interval) % _WHOLE_EVERY[0] == 0:
             whole = reporter.whole_frame()
             if number % whole_frame_stride(whole.z)[0] == 0:
@@ -206,6 +210,7 @@ def _advance(
     state = replace(
         state,
         step=step,
+        rung=rung,
         positions=positions,
         velocities=velocities,
         box=box,
@@ -295,7 +300,7 @@ def _enter_with_new_barostat(engine: Engine, state: WalkerState) -> int:
 def _check_temperature(engine: Engine, velocities: Array, step: int) -> None:
     """Forces too steep for the time step heat the system, and spoil weights, well before a NaN."""
     freedoms = 3 * len(engine.masses)
-    heat = sum_of_squares(velocities, engine.masses) / (GAS_CONSTANT * engine.job.temperature)
+    heat = sum_of_squares(velocities, engine.masses) / (GAS_CONSTANT * engine.temperature)
     if not heat < 2 * freedoms + 80:  # which thermal motion never reaches
         how = "NaN" if math.isnan(heat) else f"{heat / freedoms:.2g} times too hot"
         raise UnstableError(f"the velocities became {how} by step {step}")

@@ -32,6 +32,7 @@ class Fold:
     """`variables` are by name. If a state is `disordered`, they are the contacts, then the RMSD."""
 
     variables: dict[str, Descriptors]
+    rugged: bool = False  # as a fold of atoms is, where one of beads is smooth
     disordered: int | None = None
     unrelated: float = 0.0  # the RMSD from which a frame is not the native fold
 
@@ -42,7 +43,8 @@ def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors
     atoms = atoms[:: 1 + (len(atoms) - 1) // _MOST_ATOMS]
     own = bonds[np.isin(bonds, atoms).any(axis=1)]
     spans = np.linalg.norm(np.subtract(*problem.positions[0][own.T]), axis=1)
-    reach, apart = _BEADS if np.median(spans) > _LONGEST_BOND else _ATOMS
+    rugged = bool(np.median(spans) <= _LONGEST_BOND)
+    reach, apart = _ATOMS if rugged else _BEADS
     size = len(problem.masses)
     graph = coo_array((np.ones(len(bonds)), tuple(bonds.T.astype(np.int32))), (size, size))
     steps = csgraph.dijkstra(graph, False, atoms, unweighted=True, limit=apart)[:, atoms]
@@ -68,6 +70,6 @@ def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors
     far = rmsd(problem.positions, problem.boxes).max() > unrelated
     if counts.any() and (unfolded or (far and counts.min() < counts.max() / 2)):
         variables = contacts(ordered, native[ordered]) | {f"RMSD from {'AB'[ordered]}": rmsd}
-        return Fold(variables, 1 - ordered, unrelated)
+        return Fold(variables, rugged, 1 - ordered, unrelated)
     lost = native & (lengths[::-1] > _STRETCH**2 * lengths)
-    return Fold(contacts(0, lost[0]) | contacts(1, lost[1]))
+    return Fold(contacts(0, lost[0]) | contacts(1, lost[1]), rugged)

@@ -71,6 +71,8 @@ class Labeller:
         disordered = self.features.fold and self.features.fold.disordered
         regions = zip("AB", problem.regions(), strict=True)
         self._given = {s: bool(r) or disordered == "AB".index(s) for s, r in regions}
+        #: No few axes resolve the basins of an ensemble of folds.
+        self.two_state = bool(self.features.fold) and any(self._given.values())
         for state, region in zip("AB", problem.regions(), strict=True):
             if self._given[state] and (count := len(self.values(state))) < FEWEST_FRAMES:
                 where = f"lie in states.{state}.region. Widen that" if region else "are unfolded"

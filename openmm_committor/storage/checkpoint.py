@@ -6,6 +6,7 @@ from pathlib import Path
 from ..arrays import Array
 from .files import as_array, read_arrays, write_arrays
 
+_SCALARS = ("seed", "step", "signature", "rung")
 _ARRAYS = ("positions", "box", "velocities", "deposits", "settled_positions", "settled_box")
 
 
@@ -23,6 +24,7 @@ class WalkerState:
     deposits: Array | None = None  # kernels that other walkers have not yet been given
     settled_positions: Array | None = None  # at the end of equilibration
     settled_box: Array | None = None
+    rung: int = 0  # of the ladder of temperatures, if there is one
 
 
 @dataclass
@@ -36,7 +38,7 @@ class Checkpoint:
     def save(self, path: Path) -> None:
         walkers, arrays = {}, {f"shared/{key}": value for key, value in self.shared.items()}
         for name, state in self.walkers.items():
-            walkers[name] = {"seed": state.seed, "step": state.step, "signature": state.signature}
+            walkers[name] = {key: getattr(state, key) for key in _SCALARS}
             own = {key: getattr(state, key) for key in _ARRAYS}
             own["checkpoint"] = as_array(state.checkpoint)
             arrays |= {f"{name}/{key}": value for key, value in own.items() if value is not None}

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import openmm
 from openmm import app, unit
+from scipy.special import logsumexp
 
 BOLTZMANN = unit.MOLAR_GAS_CONSTANT_R.value_in_unit(unit.kilojoule_per_mole / unit.kelvin)
 EXCHANGE_EVERY, EXCHANGES_IN_A_BLOCK = 250, 200
@@ -50,6 +51,24 @@ def run_block(context, integrator, temperatures, positions, velocities, atoms, r
                 velocities[[n, n + 1]] = velocities[n + 1] / heating, velocities[n] * heating
                 swapped[turn, n] = True
     return {"energies": energies, "frames": np.array(frames), "swapped": swapped}
+
+
+def read_blocks(folder):
+    """The temperatures, the stored atoms, and the energies and frames by turn and temperature."""
+    blocks = [dict(np.load(path)) for path in sorted(Path(folder).glob("block_*.npz"))]
+    energies, frames = (np.concatenate([b[key] for b in blocks]) for key in ("energies", "frames"))
+    return blocks[0]["temperatures"], blocks[0]["atoms"], energies, frames
+
+
+def coldest_weights(temperatures, energies):
+    """Of every frame at the first temperature, by MBAR (Shirts and Chodera, 2008)."""
+    reduced = np.multiply.outer(1 / (BOLTZMANN * temperatures), energies - energies.mean())
+    free, change = np.zeros((len(temperatures), 1, 1)), 1.0
+    while change > 1e-4:
+        mixture = logsumexp(free - reduced, axis=0)
+        before, free = free, -logsumexp(-reduced - mixture, axis=(1, 2), keepdims=True)
+        change = np.ptp(free - before)
+    return np.exp(free[0] - reduced[0] - mixture)
 
 
 def main():

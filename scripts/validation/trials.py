@@ -67,17 +67,11 @@ def ci2(regions):
                  tuple(overrides), str(folder / "ci2.yaml"))  # fmt: skip
 
 
-def from_data(name, judges, a, b, answer=None, seeds=3, overrides=()):
+def from_data(name, judges, a, b, answer=None, seeds=3):
     """A molecule of the reference data, for which no expert's run is made."""
     system = str(reference_data("trials") / name / f"{name}.yaml")
-    how = {"answer": answer, "seeds": seeds, "overrides": overrides, "system": system}
+    how = {"answer": answer, "seeds": seeds, "system": system}
     return Trial(tuple(judges), a, b, expert_steps=0, **how)
-
-
-def chignolin():
-    native = reference_data("trials") / "chignolin" / "a.pdb"
-    rmsd = f"{{type: rmsd, atoms: name CA, structure: '{native}'}}"
-    return from_data("chignolin", [rmsd], (0, 0.1), (0.4, 9), None, 2, ("states.B=unfolded",))
 
 
 def ring(*atoms):
@@ -107,7 +101,6 @@ TRIALS = {
                                  (17.55, 0.25), 2),
     "methylcyclohexane": lambda: from_data("methylcyclohexane", ring(6, 1, 2, 3, 4, 5), NEGATIVE,
                                            POSITIVE, (-4.9, 0.3)),
-    "chignolin": chignolin,
     "high_barrier": lambda: Trial(**X, expert_steps=0),
     "deep_intermediate": lambda: Trial(**X, expert_steps=0),
     "slow_crossways": lambda: Trial(**X, expert_steps=0),

@@ -163,3 +163,16 @@ def test_the_slowest_collective_motion_is_found_among_many_features():
     np.testing.assert_array_equal(first, known)
     single = max(abs(np.corrcoef(x, slow)[0, 1]) for x in mixed.T)
     assert abs(np.corrcoef(second, slow)[0, 1]) > 0.88 > single
+
+
+def test_between_two_states_a_trap_is_divided_by_q_and_not_set_aside():
+    def energy(x):
+        return wells(0.0)(x) - 9 * np.exp(-(((x - 0.1) / 0.15) ** 2))
+
+    walks, density = [swept(energy, -1.3, 1.3)], np.exp(-energy(X))
+    assert ensemble_of(walks).delta_f().value == pytest.approx(0, abs=0.05)
+    both, q = ensemble_of(walks, two_state=True), 1 / (1 + np.exp(-12 * X))
+    assert both.delta_f().value == pytest.approx(
+        np.log(density @ (1 - q) / (density @ q)), abs=0.05
+    )
+    assert both.basin_errors[2] > 0.2

@@ -1,0 +1,52 @@
+"""The loop on a short helix and its unfolded ensemble."""
+
+import numpy as np
+import pytest
+from helpers import WELL, write_yaml
+from inputs.test_unfolded import helix
+from inputs.toys import prepared
+
+import openmm_committor
+from openmm_committor import CommittorError
+from openmm_committor.reweighting.flattening import ladder_in
+
+SHORT = {
+    "sampling": {
+        "unbiased_time": "6000 steps",
+        "time": "8000 steps",
+        "max_time": "8000 steps",
+        "frame_interval": "20 steps",
+    },
+    "training": {"hidden": [8], "steps": 5},
+    "convergence": {"min_iterations": 2, "max_iterations": 2},
+    "platform": {"name": "Reference"},
+}
+
+
+@pytest.mark.parametrize("tempered", [True, False])
+def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, tempered):
+    path = write_yaml(tmp_path / "in.yaml", helix(tmp_path, 6, equilibration="2 ps") | SHORT)
+    overrides = [] if tempered else ["sampling.max_temperature=300 K"]
+    run = openmm_committor.run(path, tmp_path / "run", overrides=overrides, quiet=True)
+    ensemble, ladders = run.ensemble, [ladder_in(run.data.stage(n)) for n in (1, 2)]
+    assert ensemble.two_state
+    if not tempered:
+        assert ladders == [None, None]
+        return
+    assert ladders[0].kts[-1] == pytest.approx(1.5 * run.problem.kt)
+    assert ladders[0].kts == ladders[1].kts and ladders[0].offsets != ladders[1].offsets
+    # Heating by a quarter, as the middle rung is, adds some 20 kT to so many atoms.
+    energies = np.concatenate([walk.energies for walk in ensemble.walks]) / run.problem.kt
+    assert energies.mean() > ensemble.weights @ energies + 10
+
+
+def test_tempering_is_refused_where_it_cannot_act(tmp_path):
+    boxed = helix(tmp_path, box="5 nm", nonbonded="reaction_field", pressure="1 bar")
+    for settings, highest, cause in (
+        (WELL, 2, "this is for molecules"),
+        (helix(tmp_path), "299 K", "this is less than"),
+        (helix(tmp_path) | {"bias": {"opes": {"variables": []}}}, "400 K", "this has no effect"),
+        (boxed, "400 K", "tempering needs a constant volume"),
+    ):
+        with pytest.raises(CommittorError, match=f"sampling.max_temperature: {cause}"):
+            prepared(tmp_path, settings | {"sampling": {"max_temperature": highest}})
