@@ -171,8 +171,7 @@ def test_between_two_states_a_trap_is_divided_by_q_and_not_set_aside():
 
     walks, density = [swept(energy, -1.3, 1.3)], np.exp(-energy(X))
     assert ensemble_of(walks).delta_f().value == pytest.approx(0, abs=0.05)
-    both, q = ensemble_of(walks, two_state=True), 1 / (1 + np.exp(-12 * X))
-    assert both.delta_f().value == pytest.approx(
-        np.log(density @ (1 - q) / (density @ q)), abs=0.05
-    )
-    assert both.basin_errors[2] > 0.2
+    both, odds = ensemble_of(walks, two_state=True), np.outer([1, 0.5, 2], np.exp(12 * X))
+    exact = np.log((1 / (1 + odds)) @ density / ((odds / (1 + odds)) @ density))
+    assert both.delta_f().value == pytest.approx(exact[0], abs=0.05)
+    assert both.basin_errors[2] == pytest.approx(np.abs(exact - exact[0]).max(), abs=0.02)
