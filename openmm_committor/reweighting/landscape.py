@@ -119,7 +119,9 @@ class Landscape:
         owners[self.homes] = 0, 1
         floors, passes = self._floors(energy), self.grid.passes(energy, self._of_cells)
         top, deeper = self.grid.saddle(energy, *self._ends), np.minimum.outer(floors, floors)
-        low = passes - deeper < self._scale * _LOW_RIDGE * (min(top, energy.max()) - deeper)
+        # The two states even out at the pace of the way down from the higher one.
+        barrier = min(top, energy.max()) - floors[self.homes].max()
+        low = passes - deeper < self._scale * _LOW_RIDGE * barrier
         low |= (
             (passes - floors < self._scale * LEAST_DEPTH / 2)
             & (floors > deeper)

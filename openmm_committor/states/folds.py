@@ -32,7 +32,7 @@ class Fold:
     """`variables` are by name. If a state is `disordered`, they are the contacts, then the RMSD."""
 
     variables: dict[str, Descriptors]
-    rugged: bool = False  # as a fold of atoms is, where one of beads is smooth
+    rugged: bool = False  # whether the way leads through misfolded forms of a chain of atoms
     disordered: int | None = None
     unrelated: float = 0.0  # the RMSD from which a frame is not the native fold
 
@@ -43,8 +43,8 @@ def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors
     atoms = atoms[:: 1 + (len(atoms) - 1) // _MOST_ATOMS]
     own = bonds[np.isin(bonds, atoms).any(axis=1)]
     spans = np.linalg.norm(np.subtract(*problem.positions[0][own.T]), axis=1)
-    rugged = bool(np.median(spans) <= _LONGEST_BOND)
-    reach, apart = _ATOMS if rugged else _BEADS
+    beads = np.median(spans) > _LONGEST_BOND
+    reach, apart = _BEADS if beads else _ATOMS
     size = len(problem.masses)
     graph = coo_array((np.ones(len(bonds)), tuple(bonds.T.astype(np.int32))), (size, size))
     steps = csgraph.dijkstra(graph, False, atoms, unweighted=True, limit=apart)[:, atoms]
@@ -68,6 +68,7 @@ def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors
     rmsd = bind(Rmsd(trace, template.tolist()))  # type: ignore[arg-type]
     unrelated = _UNRELATED * float(np.sqrt(template.var(axis=0).sum()))
     far = rmsd(problem.positions, problem.boxes).max() > unrelated
+    rugged = bool((unfolded or far) and not (beads or problem.funnel))
     if counts.any() and (unfolded or (far and counts.min() < counts.max() / 2)):
         variables = contacts(ordered, native[ordered]) | {f"RMSD from {'AB'[ordered]}": rmsd}
         return Fold(variables, rugged, 1 - ordered, unrelated)

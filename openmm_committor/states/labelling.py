@@ -72,7 +72,9 @@ class Labeller:
         regions = zip("AB", problem.regions(), strict=True)
         self._given = {s: bool(r) or disordered == "AB".index(s) for s, r in regions}
         #: No few axes resolve the basins of an ensemble of folds.
-        self.two_state = bool(self.features.fold) and any(self._given.values())
+        self.two_state = bool(
+            self.features.fold and any(self._given.values()) and not problem.funnel
+        )
         for state, region in zip("AB", problem.regions(), strict=True):
             if self._given[state] and (count := len(self.values(state))) < FEWEST_FRAMES:
                 where = f"lie in states.{state}.region. Widen that" if region else "are unfolded"

@@ -3,12 +3,14 @@
 import numpy as np
 import pytest
 from helpers import WELL, write_yaml
+from inputs.peptides import HELIX, polyalanine, write_pdb
 from inputs.test_unfolded import helix
 from inputs.toys import prepared
 
 import openmm_committor
 from openmm_committor import CommittorError
 from openmm_committor.reweighting.flattening import ladder_in
+from openmm_committor.states.features import Features
 
 SHORT = {
     "sampling": {
@@ -50,3 +52,11 @@ def test_tempering_is_refused_where_it_cannot_act(tmp_path):
     ):
         with pytest.raises(CommittorError, match=f"sampling.max_temperature: {cause}"):
             prepared(tmp_path, settings | {"sampling": {"max_temperature": highest}})
+
+
+def test_a_fold_that_only_frays_is_not_heated(tmp_path):
+    settings, (topology, frayed) = helix(tmp_path, 16), polyalanine(16, HELIX)
+    assert Features(prepared(tmp_path, settings)).fold.rugged
+    frayed[-8:] += 0.02
+    settings["states"]["B"] = {"structure": write_pdb(tmp_path / "b.pdb", topology, frayed)}
+    assert not Features(prepared(tmp_path, settings)).fold.rugged

@@ -175,3 +175,14 @@ def test_between_two_states_a_trap_is_divided_by_q_and_not_set_aside():
     exact = np.log((1 / (1 + odds)) @ density / ((odds / (1 + odds)) @ density))
     assert both.delta_f().value == pytest.approx(exact[0], abs=0.05)
     assert both.basin_errors[2] == pytest.approx(np.abs(exact - exact[0]).max(), abs=0.02)
+
+
+def test_a_ridge_is_not_low_merely_because_the_other_state_lies_high():
+    """It is a quarter of the climb from A, but as high as the barrier out of B."""
+
+    def energy(x):
+        return np.interp(x, [-1.3, -1, -0.7, -0.4, 0.6, 1, 1.3], [6, 0, 6, 0, 24, 18, 24])
+
+    ensemble = ensemble_of([swept(energy, -1.3, 1.3)])
+    assert len(ensemble.intermediates) == 1
+    assert ensemble.delta_f().value == pytest.approx(17.85, abs=0.15)
