@@ -43,8 +43,10 @@ def diffused(energy, rng, frames=20_000, low=-1.3, high=1.3, **more):
     return walk(x, np.exp(-energy(x)), **more)
 
 
-def ensemble_of(walks, z_of=lambda x: 4 * x, flattening=np.zeros_like, two_state=False):
+def ensemble_of(
+    walks, z_of=lambda x: 4 * x, multithermal=np.zeros_like, hills=np.zeros_like, two_state=False
+):
     features = [each.features for each in walks]
     projection = find_projection(features, [Axis(0, 1.0)], [], np.zeros(0))
     x = np.concatenate(features)[:, 0]
-    return Ensemble(walks, z_of(x), projection, 1.0, flattening(x), two_state)
+    return Ensemble(walks, z_of(x), projection, 1.0, multithermal(x), hills(x), two_state)

@@ -4,7 +4,7 @@ The committor is level in every trap and steep on every ridge, so it is a poor c
 wherever there is more than one barrier, or a high one. The driver is the committor of the landscape
 that OPES really meets, which concurrent metadynamics has flattened, and it is kept smooth. But its
 V_K gathers few frames at the true transition state. So once many transitions have shown the way, the
-committor takes over, unless there is a wall, over which its z is too steep to drive.
+committor takes over, unless there is a wall or an intermediate.
 """
 
 import logging
@@ -74,7 +74,7 @@ class Learner:
         if options.optimizer == "lbfgs":
             informed, driver = ensemble.crossed, self.data.driver(self.iteration - 1).network
             few = ensemble.transitions < _ENOUGH_FOR_THE_COMMITTOR
-            if few or has_met(records, "wall"):
+            if few or has_met(records, "wall") or len(ensemble.intermediates):
                 driver = self.driver(ensemble, driver)
                 Committor(problem.descriptors, driver).save(self.data.stage(self.iteration).driver)
             # A committor whose decay was never eased rests on a few frames. The driver is a better start.

@@ -48,8 +48,7 @@ _LEAST_BIAS_FACTOR = 4.0
 _HEADROOM, _HEADROOM_AT_A_WALL = 4.0, 12.0  # kT of OPES barrier, above what the frames show
 _MOST_FOR_A_STRIDE = 20.0  # kT. Deeper tails of kernels meet in kinks that need every step
 _MOST_DOUBT = 4.0  # kT
-# A bias that changes much during one stay in a basin skews the weights toward equal populations.
-_DEPOSITS_FOR_A_TRANSITION, _DEPOSITS = 20, (50, 10_000)
+_FEWEST_DEPOSITS, _TRANSITIONS_FOR_TRUST, _STAYS = 50, 20, 200
 
 
 def planned_job(
@@ -137,9 +136,20 @@ def opening(
     plan = replace(plan, seeded=True, bias_factor=max(factor, _LEAST_BIAS_FACTOR))
     if wall:  # up which the bias must change fast, and so heats the walkers
         return plan, seed.fill(_empty(job_for(plan), series), 0).state()
-    made = sum(record["walker_steps"] for record in records[1:]) // (opes.pace or 1)
     plan = replace(plan, friction=settings.sampling.min_friction)
-    return plan, seed.fill(_empty(job_for(plan), series), made // 2).state()
+    return plan, seed.fill(_empty(job_for(plan), series), worth(records, opes.pace or 1)).state()
+
+
+def worth(records: Sequence[Record], pace: int) -> int:
+    """For how many deposits a seed counts.
+
+    A bias that rises during one stay in a trap gives that stay too much weight. So a seed is worth
+    many stays, but not before enough transitions lie behind it: new kernels must mend its errors.
+    """
+    made = sum(record["walker_steps"] for record in records[1:]) // pace
+    transitions = sum(record["transitions"] for record in records)
+    trust = min(transitions / _TRANSITIONS_FOR_TRUST, _STAYS / max(transitions, 1))
+    return int((1 / 2 + trust) * made)
 
 
 def _steepness_in_states(job: Job, labeller: Labeller) -> float:
@@ -268,11 +278,6 @@ class _Seed:
             height = max(height, np.nanmax(profile) - np.nanmin(profile))
         return height * ensemble.kt
 
-    def fill(self, opes: Opes, least: int) -> Opes:
-        """The fewer transitions lie behind the seed, the sooner new kernels outweigh it.
-
-        It counts as no fewer than `least` deposits: slow walkers cannot follow a bias that races.
-        """
-        deposits = np.clip(_DEPOSITS_FOR_A_TRANSITION * self._ensemble.transitions, *_DEPOSITS)
-        opes.seed(self._values, self._weights, max(int(deposits), least))
+    def fill(self, opes: Opes, deposits: int) -> Opes:
+        opes.seed(self._values, self._weights, max(deposits, _FEWEST_DEPOSITS))
         return opes

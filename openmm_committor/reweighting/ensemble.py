@@ -33,9 +33,10 @@ class Ensemble:
     If the frames do not join the two states, `crossed` is false: the weights then hold on each
     side, and the sides are given equal weight.
 
-    `flattening` is a bias in kT on each frame, like those that acted. The walks are joined under it,
-    where their weights are mild, and only then is it removed. If it is `two_state`, basins have no
-    say in ΔF: a frame that meets the definition of a state counts for that, and q divides the rest.
+    `multithermal` is the bias of any tempering on each frame, in kT. The walks are joined under it,
+    where hot frames count too, and only then is it removed. `hills` is that of the last concurrent
+    metadynamics. If it is `two_state`, basins have no say in ΔF: a frame that meets the definition
+    of a state counts for that, and q divides the rest.
     """
 
     def __init__(
@@ -44,10 +45,11 @@ class Ensemble:
         z: Array,
         projection: Projection,
         kt: float,
-        flattening: Array,
+        multithermal: Array,
+        hills: Array,
         two_state: bool = False,
     ) -> None:
-        self.flattening, self.two_state = flattening, two_state
+        self._multithermal, self._hills, self.two_state = multithermal, hills, two_state
         self.walks, self.z, self.projection, self.kt = walks, z, projection, kt
         self.transitions = sum(walk.transitions for walk in walks)
         self.round_trips = sum(walk.transitions // 2 for walk in walks)
@@ -57,11 +59,14 @@ class Ensemble:
             self.walkers, np.concatenate([blocks_of(len(w.time), w.transitions) for w in walks])
         )
         coordinates = self.of_features(projection)
-        self.cells = find_cells(coordinates, self.axes, z)
+        # A walk that never met a trap has no say in its cell, so each trap would weigh as if every
+        # walk had met it. The collective motions of a fold pick out just those that one walk met.
+        tiled = [n for n, axis in enumerate(self.axes) if axis.column >= 0 or not two_state]
+        self.cells = find_cells(coordinates[:, tiled], [self.axes[n] for n in tiled], z)
         self.estimator = self._estimator_on(np.arange(len(z)))
         self._grid = make_grid(coordinates, self.axes)
         self._unweighted = dict(vars(self))  # what `flattened` shares
-        self._weigh(flattening)
+        self._weigh(multithermal)
 
     def _weigh(self, removed: Array) -> None:
         weights, groups = (
@@ -78,10 +83,10 @@ class Ensemble:
         self.crossed = bool(overlap and (a & b).any())
 
     def flattened(self, network: Network) -> "Ensemble":
-        """The ensemble under `flattening`, read by the network that is to bias it."""
+        """The ensemble under `multithermal` and `hills`, read by the network that is to bias it."""
         other = object.__new__(Ensemble)
         vars(other).update(self._unweighted, z=self.z_of(network))
-        other._weigh(0 * self.flattening)
+        other._weigh(-self._hills)
         return other
 
     def _estimator_on(self, kept: Array) -> Dham:
@@ -90,7 +95,7 @@ class Ensemble:
         elapsed = np.cumsum(np.bincount(iterations[self.walkers[kept]], None, iterations.max() + 1))
         credit = np.minimum(elapsed / (_BURN_IN * len(kept)), 1.0)[iterations] ** 2
         cells, blocks = (number_rows(x[kept]) for x in (self.cells, self.blocks))
-        weights = self._joined_up("weights") * np.exp(self.flattening.min() - self.flattening)
+        weights = _without(self._joined_up("weights"), -self._multithermal)
         return Dham(cells, self.walkers[kept], blocks, weights[kept], credit)
 
     def _joined_up(self, name: str) -> Array:
@@ -275,7 +280,7 @@ class Ensemble:
             if not shares.any(axis=1).all():
                 continue
             part = self._estimator_on(kept)
-            weights = _without(part.weights, self.flattening[kept])
+            weights = _without(part.weights, self._multithermal[kept])
             ratio = _shares_of_ratio(weights, *shares)
             error = self._variances(part, ratio).error[0]
             if error < 3 or until == untils[-1]:

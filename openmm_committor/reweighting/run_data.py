@@ -68,10 +68,12 @@ class RunData:
         values = [walk.features for walk in walks]
         projection = find_projection(values, axes, states.pool, features.periods[list(states.pool)])
         z = np.concatenate([network(each[:, : features.inputs]) for each in values])
-        flattening = np.zeros(len(z))
+        multithermal, hills = np.zeros((2, len(z)))
         for name, series in built_in(walks[-1].stage).items():
             column = np.concatenate([labeller.driven.values(name, each) for each in values])
-            flattening += series.span.energy(column, series.coefficients) / self.problem.kt
+            hills += series.span.energy(column, series.coefficients) / self.problem.kt
         if ladder := ladder_in(walks[-1].stage):
-            flattening += ladder.bias(np.concatenate([walk.energies for walk in walks]))
-        return Ensemble(walks, z, projection, self.problem.kt, flattening, labeller.two_state)
+            multithermal += ladder.bias(np.concatenate([walk.energies for walk in walks]))
+        return Ensemble(
+            walks, z, projection, self.problem.kt, multithermal, hills, labeller.two_state
+        )

@@ -11,6 +11,7 @@ from openmm_committor.analysis import effective_size
 from openmm_committor.loop.obstacles import diagnose
 from openmm_committor.reweighting.collective import find_projection
 from openmm_committor.reweighting.dham import Dham
+from openmm_committor.reweighting.ensemble import Ensemble
 from openmm_committor.states.definition import Axis
 
 SEEDS = st.integers(0, 10_000)
@@ -128,10 +129,11 @@ def test_where_a_side_basin_may_or_may_not_count_the_error_covers_both_answers()
     assert errors[jump : jump + 2].min() > 0.9 * size and errors[[0, -1]].max() < size / 2
 
 
-def test_walks_are_joined_under_a_flattening_without_changing_the_answer():
+@pytest.mark.parametrize("bias", ["multithermal", "hills"])
+def test_a_bias_flattens_the_ensemble_without_changing_the_answer(bias):
     energy, rng = wells(3), np.random.default_rng(0)
     walks = [diffused(energy, rng, 40_000, name=name) for name in ("A0", "B0")]
-    ensemble = ensemble_of(walks, flattening=lambda x: -energy(x))
+    ensemble = ensemble_of(walks, **{bias: lambda x: -energy(x)})
     value, error = ensemble.delta_f()
     assert abs(value - exact(energy)) < 3 * error < 0.5
     flattened = ensemble.flattened(Network([([[2.0, 0.0]], [0.0])]))
@@ -186,3 +188,18 @@ def test_a_ridge_is_not_low_merely_because_the_other_state_lies_high():
     ensemble = ensemble_of([swept(energy, -1.3, 1.3)])
     assert len(ensemble.intermediates) == 1
     assert ensemble.delta_f().value == pytest.approx(17.85, abs=0.15)
+
+
+def test_traps_that_one_walk_each_met_weigh_by_their_share_of_all_the_walks():
+    """Each walk is unbiased, and spends a fifth of its time at a y of its own, on B's side."""
+    rng, walks = np.random.default_rng(0), []
+    for number in range(4):
+        x = diffused(np.zeros_like, rng, 8000).features[:, 0]
+        at = np.flatnonzero(x > 1)[200]
+        walks.append(walk(np.insert(x, at, rng.normal(x[at], 0.01, 2000)), np.ones(10_000)))
+        walks[-1].features[at : at + 2000, 1] += 5 * (number + 1)
+    features = np.concatenate([each.features for each in walks])
+    projection = find_projection([w.features for w in walks], [Axis(0, 1.0)], [0, 1], np.zeros(2))
+    none, trapped = np.zeros(len(features)), features[:, 1] > 2
+    ensemble = Ensemble(walks, 4 * features[:, 0], projection, 1.0, none, none, True)
+    assert ensemble.weights @ trapped == pytest.approx(0.2, abs=0.03)
