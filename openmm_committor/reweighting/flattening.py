@@ -19,6 +19,8 @@ _FIRST_HILLS = 150  # so that the first is a fraction of kT high
 # Of a variable's target. Much more would leave the barrier too little time, and less the states.
 _SHARE_OF_STATES, _SHARE_AS_FOUND = 1 / 3, 1 / 2
 _HEATING = 1.5  # the highest temperature of a fold, over its own
+# In kT, by which heat may favour one state over the other. With more, that one is never cold.
+_MOST_TILT = 8.0
 _TAILS = 0.02  # of the frames, at each end of an order parameter, in which its bias is level
 
 
@@ -49,19 +51,20 @@ def ladder_in(stage: Stage) -> Ladder | None:
 
 def opening_ladder(labeller: Labeller, ensemble: Ensemble | None) -> Ladder | None:
     """The temperatures of an iteration, with weights that would have evened out the earlier ones."""
-    problem, fold = labeller.problem, labeller.features.fold
-    # Explicit solvent would take up nearly all the heat, and need very many rungs.
-    highest = _HEATING * problem.kt if fold and fold.rugged and problem.boxes is None else 0.0
-    highest = GAS_CONSTANT * (problem.settings.sampling.max_temperature or 0) or highest
-    if highest <= problem.kt * (1 + 1e-9):
-        return None
     walks = ensemble.walks if ensemble else []
     if tempered := [(w.energies, ladder) for w in walks if (ladder := ladder_in(w.stage))]:
         pairs = ((energies, ladder.bias(energies)) for energies, ladder in tempered)
         return tempered[-1][1].balanced(*map(np.concatenate, zip(*pairs, strict=True)))
+    problem, fold = labeller.problem, labeller.features.fold
+    settings, kt, given = problem.settings, problem.kt, problem.settings.sampling.max_temperature
+    # Explicit solvent would take up nearly all the heat, and need very many rungs.
+    if not (settings.asks_for_heat if given else fold and fold.rugged and problem.boxes is None):
+        return None
     energies = [labeller.frames(state, problem.stored_atoms[:1]).energy for state in "AB"]
-    mean, variance = np.mean([(each.mean(), each.var()) for each in energies], axis=0)
-    return Ladder.guessed(problem.kt, highest, mean, variance / problem.kt**2)
+    means, variances = np.transpose([(each.mean(), each.var()) for each in energies])
+    beta = max(1 / (_HEATING * kt), 1 / kt - _MOST_TILT / np.ptp(means))
+    highest = GAS_CONSTANT * given if given else 1 / beta
+    return Ladder.guessed(kt, highest, means.mean(), variances.mean() / kt**2)
 
 
 def opening_series(

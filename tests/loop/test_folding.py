@@ -10,6 +10,7 @@ from inputs.toys import prepared
 import openmm_committor
 from openmm_committor import CommittorError
 from openmm_committor.reweighting.flattening import ladder_in
+from openmm_committor.simulation.engine import Engine
 from openmm_committor.states.features import Features
 
 SHORT = {
@@ -26,20 +27,23 @@ SHORT = {
 
 
 @pytest.mark.parametrize("tempered", [True, False])
-def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, tempered):
+def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, monkeypatch, tempered):
+    rungs, take = set(), Engine.take_rung
+    monkeypatch.setattr(Engine, "take_rung", lambda self, n: (rungs.add(n), take(self, n)))
     path = write_yaml(tmp_path / "in.yaml", helix(tmp_path, 6, equilibration="2 ps") | SHORT)
     overrides = [] if tempered else ["sampling.max_temperature=300 K"]
     run = openmm_committor.run(path, tmp_path / "run", overrides=overrides, quiet=True)
     ensemble, ladders = run.ensemble, [ladder_in(run.data.stage(n)) for n in (1, 2)]
     assert ensemble.two_state
     if not tempered:
-        assert ladders == [None, None]
+        assert ladders == [None, None] and rungs == {0}
         return
-    assert ladders[0].kts[-1] == pytest.approx(1.5 * run.problem.kt)
+    assert len(rungs) > 1
     assert ladders[0].kts == ladders[1].kts and ladders[0].offsets != ladders[1].offsets
-    # Heating by a quarter, as the middle rung is, adds some 20 kT to so many atoms.
-    energies = np.concatenate([walk.energies for walk in ensemble.walks]) / run.problem.kt
-    assert energies.mean() > ensemble.weights @ energies + 10
+    a, b = (run.data.labeller.frames(state, np.arange(1)).energy.mean() for state in "AB")
+    coldest, *_, hottest = ladders[0].kts
+    limits = hottest / coldest / 1.5, abs(a - b) * (1 / coldest - 1 / hottest) / 8
+    assert max(limits) == pytest.approx(1)
 
 
 def test_tempering_is_refused_where_it_cannot_act(tmp_path):

@@ -54,6 +54,7 @@ def test_an_intermediate_deeper_than_b_counts_for_neither_state_and_has_its_rate
     potential = "16*(x^2-1)^2 + 2*x + 8*y^2 - 17*exp(-x^2/0.08)"
     run = run_on(tmp_path, potential)
     assert run.summary["iterations"][-1]["intermediates"] == 1
+    assert run.last_stage.driver.exists()
     assert_free_energy(run, potential, 0.45)
 
     x = np.linspace(-1.3, 1.3, 2601)
