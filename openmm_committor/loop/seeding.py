@@ -19,6 +19,7 @@ from ..reweighting.ensemble import Ensemble
 from ..reweighting.flattening import Series, built_in, opening_ladder, opening_series
 from ..reweighting.run_data import RunData
 from ..reweighting.thinning import squared_slopes
+from ..settings.units import GAS_CONSTANT
 from ..simulation.engine import Job
 from ..simulation.platforms import Hardware
 from ..states.amides import wall_of
@@ -108,7 +109,10 @@ def opening(
         more = (1 + len(series)) * last["walker_steps"] / (opes.pace or 1)
         series[name] = series[name]._replace(hills=series[name].hills + more)
     spans = {name: each.span for name, each in series.items()}
-    plan = replace(plan, series=spans, ladder=opening_ladder(labeller, ensemble) or ())
+    if ladder := opening_ladder(labeller, ensemble):
+        highest = ladder.kts[-1] / GAS_CONSTANT
+        log.info("Walkers are tempered on %d rungs, up to %.0f K", len(ladder.kts), highest)
+    plan = replace(plan, series=spans, ladder=ladder or ())
     if seed:
         seed.apply(job)
     if settings.sampling.carry_over or further:
