@@ -98,7 +98,7 @@ class Shooter:
         inside = np.flatnonzero(ensemble.labels != NEITHER)
         crossed = (np.diff(ensemble.labels[inside]) != 0) & (np.diff(ensemble.walkers[inside]) == 0)
         frames = np.median(np.diff(moving[inside])[crossed]) if crossed.any() else 1
-        real, walked = settings.system.friction, settings.sampling.friction
+        real, walked = settings.system.friction, settings.sampling.min_friction
         slower = max(1.0, real / walked) if real and walked else 1.0
         return float(slower * frames * settings.steps(settings.sampling.frame_interval))
 

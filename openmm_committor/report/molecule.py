@@ -27,6 +27,7 @@ from .kinetics import path_from
 from .units import Units
 
 _MOST_WITH_HYDROGENS, _MOST_WITH_SIDE_CHAINS = 150, 2000  # atoms
+_LEAST_BACKBONE = 18  # atoms, from which a chain can fold and its course is drawn bold
 _MOST_WATERS = 12
 _LEADING = 3  # descriptors
 _MOST_MARKED = 20  # atoms. Rings on more would only hide the molecule
@@ -132,6 +133,10 @@ def real_path_views(shooting: ShootingAnalysis, mechanism: Mechanism) -> list[Vi
     return views
 
 
+def _in_backbone(atom: Any) -> bool:
+    return atom.residue.is_protein and atom.name in ("N", "CA", "C")
+
+
 def _shown_atoms(problem: Problem, molecules: Array, marked: list[int]) -> Array:
     """The molecules that the descriptors measure, without water, and in less detail if large."""
     measured = set(molecules[problem.descriptors.atoms].tolist())
@@ -142,7 +147,7 @@ def _shown_atoms(problem: Problem, molecules: Array, marked: list[int]) -> Array
     if len(atoms) > _MOST_WITH_HYDROGENS:
         atoms = [a for a in atoms if a.element.symbol != "H"]
     if len(atoms) > _MOST_WITH_SIDE_CHAINS:
-        atoms = [a for a in atoms if a.name in ("N", "CA", "C") or not a.residue.is_protein]
+        atoms = [a for a in atoms if _in_backbone(a) or not a.residue.is_protein]
     shown = [a.index for a in atoms] + marked
     return np.unique(shown) if shown else problem.descriptors.atoms
 
@@ -199,10 +204,12 @@ def scene(problem: Problem, views: Sequence[View], say: Array | None = None) -> 
     # The system's own bonds include constraints that are no bonds, but beads have no others.
     bonds = [(a.index, b.index) for a, b in topology.bonds] or problem.bonds.tolist()
     shown = [topology.atom(atom) for atom in numbers]
+    backbone = [n for n, a in enumerate(shown) if _in_backbone(a)]
     return {
         "names": [f"{a.residue.name}{a.residue.resSeq}:{a.name}" for a in shown],
         "elements": [a.element.symbol for a in shown],
         "bonds": [[numbers[i], numbers[j]] for i, j in bonds if i in numbers and j in numbers],
+        "backbone": backbone if len(backbone) >= _LEAST_BACKBONE else [],
         **placed,
         "ligand": [numbers[atom] for atom in site.ligand.tolist() if atom in numbers],
         "funnel": funnel and _funnel(funnel),

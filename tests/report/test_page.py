@@ -61,7 +61,7 @@ def test_the_viewer_holds_the_molecule_unmirrored_with_its_torsion_marked(analyz
     leading = rows_of(run, "sensitivity.csv")[0]["descriptor"]
     atoms = views["Path from A to B"]["marks"][0]["atoms"]
     assert "–".join(data["names"][atom] for atom in atoms) == leading
-    assert len(data["bonds"]) == 21
+    assert len(data["bonds"]) == 21 and not data["backbone"]
     assert mdtraj.load(str(run.path / "report" / "basins.pdb")).n_frames == 2
 
 
