@@ -7,14 +7,15 @@ multithermal one of Invernizzi, Piaggi and Parrinello (Phys. Rev. X 10, 041034, 
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 
-#: Between two rungs, the mean energy rises by about so many of its standard deviations.
-SPACING = 1.4
+# Between two rungs, the mean energy rises by about so many of its standard deviations.
+_SPACING = 1.4
 
 
 class Ladder(NamedTuple):
@@ -24,9 +25,14 @@ class Ladder(NamedTuple):
     offsets: tuple[float, ...]
 
     @classmethod
+    def of(cls, stored: Sequence[Sequence[float]]) -> "Ladder | None":
+        """From the `ladder` of a plan, which is empty without tempering."""
+        return cls(*map(tuple, stored)) if stored else None
+
+    @classmethod
     def guessed(cls, kt: float, highest: float, energy: float, capacity: float) -> "Ladder":
         """From the mean energy at `kt`, and a constant heat capacity in units of k."""
-        steps = math.ceil(math.log(highest / kt) * math.sqrt(capacity) / SPACING - 1e-6)
+        steps = math.ceil(math.log(highest / kt) * math.sqrt(capacity) / _SPACING - 1e-6)
         kts = np.geomspace(kt, highest, 1 + max(steps, 1))
         offsets = (energy - capacity * kt) * (1 / kts - 1 / kt) - capacity * np.log(kts / kt)
         return cls(tuple(kts.tolist()), tuple(offsets.tolist()))

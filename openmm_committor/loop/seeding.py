@@ -74,7 +74,7 @@ def planned_job(
         native_wall=wall_of(labeller.amides, problem.boxes is not None),
         friction=plan.friction or job.friction,
         stride=plan.stride or job.stride,
-        ladder=Ladder(*map(tuple, plan.ladder)) if plan.ladder else None,
+        ladder=Ladder.of(plan.ladder),
         keep_whole=len(problem.stored_atoms) < len(problem.masses),
     )
 
@@ -141,10 +141,10 @@ def opening(
     if wall:  # up which the bias must change fast, and so heats the walkers
         return plan, seed.fill(_empty(job_for(plan), series), 0).state()
     plan = replace(plan, friction=settings.sampling.min_friction)
-    return plan, seed.fill(_empty(job_for(plan), series), worth(records, opes.pace or 1)).state()
+    return plan, seed.fill(_empty(job_for(plan), series), _worth(records, opes.pace or 1)).state()
 
 
-def worth(records: Sequence[Record], pace: int) -> int:
+def _worth(records: Sequence[Record], pace: int) -> int:
     """For how many deposits a seed counts.
 
     A bias that rises during one stay in a trap gives that stay too much weight. So a seed is worth

@@ -45,8 +45,7 @@ def built_in(stage: Stage) -> dict[str, Series]:
 
 
 def ladder_in(stage: Stage) -> Ladder | None:
-    stored = Plan.load(stage.plan).ladder if stage.plan.exists() else ()
-    return Ladder(*map(tuple, stored)) if stored else None
+    return Ladder.of(Plan.load(stage.plan).ladder) if stage.plan.exists() else None
 
 
 def opening_ladder(labeller: Labeller, ensemble: Ensemble | None) -> Ladder | None:
