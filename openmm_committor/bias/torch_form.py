@@ -90,10 +90,9 @@ class _Energy(torch.nn.Module):
                 slopes[i] += n * span[2] * (b * cosine - a * sine) if held == values[i] else 0.0
         return energy, slopes
 
-    def _opes(self, table: Tensor, s: Tensor) -> tuple[float, list[float]]:
+    def _opes(self, table: Tensor, header: list[float], s: Tensor) -> tuple[float, list[float]]:
         d = self.dimension
         rows = self.size // (2 * d + 1)
-        header: list[float] = table.as_strided([2], [rows], 0).tolist()
         count = int(header[0])
         offsets = s - table.as_strided([count, d], [1, rows], 1)
         if self.periodic:
@@ -120,8 +119,11 @@ class _Energy(torch.nn.Module):
         first_wall, heating = 2 + self.dimension + len(self.spans), 0.0
         if self.dimension > 0:
             table = self._table()
-            heating = float(table[2 * (self.size // (2 * self.dimension + 1))])
-            v_opes, by_variables = self._opes(table, inputs[2 : 2 + self.dimension])
+            # Freezing would turn `float(table[i])` into a constant, but leaves `tolist` alone.
+            rows = self.size // (2 * self.dimension + 1)
+            header: list[float] = table.as_strided([3], [rows], 0).tolist()
+            heating = header[2]
+            v_opes, by_variables = self._opes(table, header, inputs[2 : 2 + self.dimension])
             slopes += by_variables
             if len(self.spans) > 0:
                 energy, by_variables = self._series(table, numbers[2 + self.dimension : first_wall])
