@@ -4,7 +4,7 @@ The committor is level in every trap and steep on every ridge, so it is a poor c
 wherever there is more than one barrier, or a high one. The driver is the committor of the landscape
 that OPES really meets, which concurrent metadynamics has flattened, and it is kept smooth. But its
 V_K gathers few frames at the true transition state. So once many transitions have shown the way, the
-committor takes over, unless there is a wall or an intermediate.
+committor takes over, unless there is a wall, an intermediate or tempering.
 """
 
 import logging
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Committor, Network
-from ..reweighting.ensemble import Ensemble
+from ..reweighting.ensemble import MANY_TRANSITIONS, Ensemble
 from ..reweighting.run_data import RunData
 from ..reweighting.thinning import fill
 from ..settings.method import TrainingSettings
@@ -30,7 +30,6 @@ log = logging.getLogger(__name__)
 # In kT. Over a higher barrier, K rewards a z that is flat up to wherever the frames run out, and
 # steep there. That of a hotter system leads smoothly to the same place.
 _HIGHEST_FOR_A_DRIVER = 14.0
-_ENOUGH_FOR_THE_COMMITTOR = 50  # transitions
 
 
 @dataclass(frozen=True)
@@ -73,8 +72,8 @@ class Learner:
         informed = _reaches_both_states(ensemble)
         if options.optimizer == "lbfgs":
             informed, driver = ensemble.crossed, self.data.driver(self.iteration - 1).network
-            few = ensemble.transitions < _ENOUGH_FOR_THE_COMMITTOR
-            if few or has_met(records, "wall") or len(ensemble.intermediates):
+            few = ensemble.transitions < MANY_TRANSITIONS
+            if few or has_met(records, "wall") or len(ensemble.intermediates) or ensemble.tempered:
                 driver = self.driver(ensemble, driver)
                 Committor(problem.descriptors, driver).save(self.data.stage(self.iteration).driver)
             # A committor whose decay was never eased rests on a few frames. The driver is a better start.

@@ -154,7 +154,8 @@ class Workflow:
     def _new_slow_motions(self, ensemble: Ensemble, stuck: bool) -> list[str]:
         """One that many transitions show, or that keeps walkers from ever crossing and returning.
 
-        A fold that has not yet changed remembers everything, so nothing stands out in it.
+        A fold that has not yet changed remembers everything, so nothing stands out in it. Heat moves
+        every slow motion already, and hills add to its cost. So they go only where walkers disagree.
         """
         labeller, slow = self.data.labeller, self._slow_motions
         stuck &= self.records[-1].get("obstacle") not in (None, "wall")
@@ -164,8 +165,11 @@ class Workflow:
         room = max(max(room, _LEAST_ROOM) - len(slow), 0)
         most = min(room, stuck or ensemble.transitions >= _ENOUGH_FOR_SLOW_MOTIONS)
         names = labeller.features.names
-        found = find_slow_motions(ensemble, labeller, [names.index(name) for name in slow], stuck)
-        return [names[column] for column in islice(found, most)]
+        known = [names.index(name) for name in slow]
+        found = (names[column] for column in find_slow_motions(ensemble, labeller, known, stuck))
+        if ensemble.tempered and not stuck:
+            found = (name for name in found if name == self.records[-1].get("disagreement"))
+        return list(islice(found, most))
 
     def _reweight(self, iteration: int, sampled: Checkpoint, fit: Fit, seconds: float) -> Record:
         ensemble, slow, plan, newest = None, self._slow_motions, Plan(0, None), []

@@ -21,6 +21,7 @@ from .landscape import Landscape, make_grid
 from .uncertainty import Variances, variances
 from .walks import Walk
 
+MANY_TRANSITIONS = 50  # by which the way between the states is known
 _BURN_IN = 0.25  # of the frames. An iteration that ends within it counts less
 _OTHER_THRESHOLDS = (0.8, 1.25)  # times those by which basins are drawn
 _DOUBT_OF_Z = np.log(2) / STEEPNESS  # a factor of 2 in the odds of q
@@ -51,6 +52,7 @@ class Ensemble:
     ) -> None:
         self._multithermal, self._hills, self.two_state = multithermal, hills, two_state
         self.walks, self.z, self.projection, self.kt = walks, z, projection, kt
+        self.tempered = bool(multithermal.any())
         self.transitions = sum(walk.transitions for walk in walks)
         self.round_trips = sum(walk.transitions // 2 for walk in walks)
         self.labels, self.axes = self._joined_up("labels"), projection.axes

@@ -13,12 +13,13 @@ from ..states.labelling import Labeller
 from ..storage.checkpoint import Checkpoint
 from ..storage.folder import Stage
 from ..storage.plan import Plan
-from .ensemble import Ensemble
+from .ensemble import MANY_TRANSITIONS, Ensemble
 
 _FIRST_HILLS = 150  # so that the first is a fraction of kT high
 # Of a variable's target. Much more would leave the barrier too little time, and less the states.
 _SHARE_OF_STATES, _SHARE_AS_FOUND = 1 / 3, 1 / 2
-_HEATING = 1.5  # the highest temperature of a fold, over its own
+_HEATING = 1.5  # the highest temperature on a rough landscape, over the system's own
+_MANY_TRAPS = 3  # intermediates
 # In kT, by which heat may favour one state over the other. With more, that one is never cold.
 _MOST_TILT = 8.0
 _TAILS = 0.02  # of the frames, at each end of an order parameter, in which its bias is level
@@ -48,16 +49,31 @@ def ladder_in(stage: Stage) -> Ladder | None:
     return Ladder.of(Plan.load(stage.plan).ladder) if stage.plan.exists() else None
 
 
+def _is_rough(labeller: Labeller, ensemble: Ensemble | None) -> bool:
+    """Whether the way leads through more traps than the bias can tell apart.
+
+    A small molecule shows that in its first transitions. Later, too many frames would be given up.
+    """
+    if fold := labeller.features.fold:
+        return fold.rugged
+    turns = labeller.features.periods[list(labeller.states.order_parameters)].any()
+    if not turns or not ensemble or labeller.problem.funnel:
+        return False
+    return ensemble.transitions < MANY_TRANSITIONS and len(ensemble.intermediates) >= _MANY_TRAPS
+
+
 def opening_ladder(labeller: Labeller, ensemble: Ensemble | None) -> Ladder | None:
     """The temperatures of an iteration, with weights that would have evened out the earlier ones."""
     walks = ensemble.walks if ensemble else []
     if tempered := [(w.energies, ladder) for w in walks if (ladder := ladder_in(w.stage))]:
         pairs = ((energies, ladder.bias(energies)) for energies, ladder in tempered)
         return tempered[-1][1].balanced(*map(np.concatenate, zip(*pairs, strict=True)))
-    problem, fold = labeller.problem, labeller.features.fold
+    problem = labeller.problem
     settings, kt, given = problem.settings, problem.kt, problem.settings.sampling.max_temperature
     # Explicit solvent would take up nearly all the heat, and need very many rungs.
-    if not (settings.asks_for_heat if given else fold and fold.rugged and problem.boxes is None):
+    if not (
+        settings.asks_for_heat if given else problem.boxes is None and _is_rough(labeller, ensemble)
+    ):
         return None
     energies = [labeller.frames(state, problem.stored_atoms[:1]).energy for state in "AB"]
     means, variances = np.transpose([(each.mean(), each.var()) for each in energies])

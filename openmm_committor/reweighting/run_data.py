@@ -63,6 +63,8 @@ class RunData:
             self._walks[iteration] = read_walks(self.stage(iteration), iteration, labeller)
         if not (walks := [walk for iteration in iterations for walk in self._walks[iteration]]):
             return None
+        # A walk from before the tempering began has none of the hot frames on which walks are joined.
+        walks = [walk for walk in walks if ladder_in(walk.stage)] or walks
         slowest = slow[: max(_MOST_AXES - len(states.axes), 0)]
         axes = [*states.axes, *(axis_of(labeller, features.names.index(name)) for name in slowest)]
         values = [walk.features for walk in walks]

@@ -22,27 +22,46 @@ def compare(name, ours, theirs, relative):
     )
 
 
-def against_brute_force(arguments, name, variable, overrides, tag, steps, stride, copies):
+def compare_rates(arguments, run, stem, variable, inside, steps, stride, copies=1):
+    """With brute force along a `variable`, of which `inside` tells A and B. Returns its counts."""
+    how = run.problem, variable, steps, stride
+    for rows in pieces(arguments.results / f"brute_{stem}", *how, copies=copies):
+        found = count(rows, *inside, stride * run.problem.settings.system.step)
+        if found.transitions >= arguments.transitions * (2 if copies > 1 else 1):
+            break
+    print(f"{run.path.name}, against {found.transitions} transitions:")
+    for key in ("a_to_b", "b_to_a"):
+        compare(key, run.summary["rates"][key], getattr(found, key), (2 / found.transitions) ** 0.5)
+    return found
+
+
+def against_brute_force(arguments, name, variable, overrides, tag, *sampling):
     for seed in arguments.seeds:
         run = finished_run(arguments, name, seed, overrides, tag)
         # The time of a transition depends on where the states end, so both take the run's bounds.
         a, b = (bounds[0] for bounds in run.data.labeller.states.bounds)
         inside = [lambda x, own=own: (own.low < x) & (x < own.high) for own in (a, b)]
-        how = run.problem, run.problem.variables[variable], steps, stride
-        for rows in pieces(arguments.results / f"brute_{name}{tag}", *how, copies=copies):
-            found = count(rows, *inside, stride * run.problem.settings.system.step)
-            if found.transitions >= arguments.transitions * (2 if copies > 1 else 1):
-                break
-        print(f"{name}{tag} {seed}, against {found.transitions} transitions:")
-        for key in ("a_to_b", "b_to_a"):
-            compare(
-                key, run.summary["rates"][key], getattr(found, key), (2 / found.transitions) ** 0.5
-            )
+        how = run.problem.variables[variable], inside, *sampling
+        found = compare_rates(arguments, run, name + tag, *how)
         compare("duration", run.summary["transition_time"], found.duration, found.transitions**-0.5)
 
 
 def hot_alanine(arguments):
     against_brute_force(arguments, "alanine", "phi", HOT, "_450", 20_000_000, 5, 1)
+
+
+def hot_methylcyclohexane(arguments):
+    """The mean of every other torsion of the ring is ±55° in the chairs, and 0 in a twist-boat."""
+    trial, hot = TRIALS["methylcyclohexane"](), ["system.temperature=600 K"]
+    for seed in arguments.seeds:
+        run = finished_run(arguments, "methylcyclohexane", seed, hot, "_600", trial.system)
+        torsions = [run.variable(judge)[0] for judge in trial.judges]
+
+        def pucker(positions, torsions=torsions):
+            return np.mean([torsion(positions) for torsion in torsions], axis=0)
+
+        chairs = (lambda x: x < -0.85), (lambda x: x > 0.85)
+        compare_rates(arguments, run, "methylcyclohexane_600", pucker, chairs, 20_000_000, 50)
 
 
 def lasting_intermediate(arguments):
@@ -83,7 +102,10 @@ def tripeptide(arguments):
             print(f"  {' → '.join(route['through'])}: {percent(route['share'])}")
 
 
-CHECKS = {f.__name__: f for f in (lasting_intermediate, hot_alanine, tripeptide, ci2)}
+CHECKS = {
+    f.__name__: f
+    for f in (lasting_intermediate, hot_alanine, hot_methylcyclohexane, tripeptide, ci2)
+}
 
 if __name__ == "__main__":
     options = parser(__doc__)

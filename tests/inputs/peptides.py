@@ -9,7 +9,7 @@ from openmm import app
 HELIX, STRAND = (-60, -45), (-140, 140)
 
 
-def _next_atom(a, b, c, length, angle, torsion):
+def next_atom(a, b, c, length, angle, torsion):
     angle, torsion = np.radians([angle, torsion])
     along = (c - b) / np.linalg.norm(c - b)
     normal = np.cross(b - a, along)
@@ -23,13 +23,13 @@ def backbone(sequence, torsions):
     n, ca, c = np.array([[0, 0, 0], [0.146, 0, 0], [0.2, 0.142, 0]])
     residues, (phi, psi) = [], torsions
     for name in sequence.split():
-        atoms = {"N": n, "CA": ca, "C": c, "O": _next_atom(n, ca, c, 0.123, 121, psi + 180)}
+        atoms = {"N": n, "CA": ca, "C": c, "O": next_atom(n, ca, c, 0.123, 121, psi + 180)}
         if name != "GLY":
-            atoms["CB"] = _next_atom(c, n, ca, 0.153, 110, -122)
+            atoms["CB"] = next_atom(c, n, ca, 0.153, 110, -122)
         residues.append((name, atoms))
-        n = _next_atom(n, ca, c, 0.133, 116, psi)
-        ca, before = _next_atom(ca, c, n, 0.146, 122, 180), c
-        c = _next_atom(before, n, ca, 0.152, 111, phi)
+        n = next_atom(n, ca, c, 0.133, 116, psi)
+        ca, before = next_atom(ca, c, n, 0.146, 122, 180), c
+        c = next_atom(before, n, ca, 0.152, 111, phi)
     return residues
 
 
@@ -38,7 +38,7 @@ def polyalanine(count, torsions):
     topology, positions = app.Topology(), []
     chain, residues = topology.addChain("A"), backbone("ALA " * count, torsions)
     last = residues[-1][1]
-    last["OXT"] = _next_atom(last["O"], last["CA"], last["C"], 0.125, 118, 180)
+    last["OXT"] = next_atom(last["O"], last["CA"], last["C"], 0.125, 118, 180)
     for name, atoms in residues:
         residue = topology.addResidue(name, chain)
         for atom, position in atoms.items():
