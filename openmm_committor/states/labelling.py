@@ -24,6 +24,7 @@ from .recognition import (
     StatesOverlap,
     find_states,
     frames_before_leaving,
+    with_core_of_a,
     with_disorder,
     with_regions,
 )
@@ -100,12 +101,21 @@ class Labeller:
                 raise self._explain(error) from None
         states = with_regions(runs, regions, features.periods, found) if any(regions) else found
         assert states is not None
+        if self._guessed:
+            states = with_core_of_a(states, runs, fraction)
         if features.fold:
             states = replace(states, pool=tuple(range(features.inputs)))
         if not any(regions):
             return states, home
         labels = {name: states.label(states.expand(run)) for name, run in runs.items()}
         return states, {name: labels[name] != "BA".index(name[0]) for name in runs}
+
+    @property
+    def _guessed(self) -> bool:
+        """Whether A's region was made about a ligand's pose, and not by the user."""
+        settings, given = self.problem.settings, self.problem.given
+        made = settings.ligand and settings.states.A.region
+        return bool(made and "region" not in given["states"]["A"])
 
     def _find(self, runs: dict[str, Array], fraction: float) -> tuple[States, dict[str, Array]]:
         features, fold = self.features, self.features.fold

@@ -181,6 +181,25 @@ def _by_direction(
     ), found[1]
 
 
+def with_core_of_a(states: States, runs: Mapping[str, Array], fraction: float) -> States:
+    """Each finite end of A's bounds is drawn in to its unbiased frames, of which `fraction` stay.
+
+    A region that is guessed from one structure reaches up the side of its basin. A walker that only
+    grazed it would count as a transition, and errors would seem to rest on more events than they do.
+    """
+    frames = np.concatenate([run for name, run in runs.items() if name[0] == "A"])
+    frames, tail = frames[states.label(frames) == 0], (1 - fraction) / 2
+    if len(frames) < FEWEST_FRAMES:
+        return states
+    core = []
+    for bound in states.bounds[0]:
+        ends = bound.low, bound.high
+        inner = np.quantile(frames[:, bound.column], (tail, 1 - tail))
+        low, high = np.where(np.isfinite(ends), inner, ends)
+        core.append(replace(bound, low=low, high=high))
+    return replace(states, bounds=(tuple(core), states.bounds[1]))
+
+
 def with_regions(
     runs: Mapping[str, Array],
     regions: Sequence[tuple[Bound, ...]],

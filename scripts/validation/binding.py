@@ -96,6 +96,7 @@ def main():
     options.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
     options.add_argument("--exits", type=int, default=150, help="of brute force, for hot_ethane")
     options.add_argument("--set", action="append", default=[], help="as for `run`")
+    options.add_argument("--workers", type=int, default=1)
     options.add_argument("--decoupling", type=int, help="steps in the site, for cyclobutanol alone")
     arguments = options.parse_args()
     if arguments.decoupling:
@@ -104,8 +105,8 @@ def main():
     for name in arguments.names:
         answer, unknown = COMPLEXES[name][2]
         for seed in arguments.seeds:
-            system = input_of(arguments, name)
-            run = sampled_run(arguments, name, seed, arguments.set, system=system)
+            how = {"system": input_of(arguments, name), "workers": arguments.workers}
+            run = sampled_run(arguments, name, seed, arguments.set, **how)
             summary = run.summary
             found = summary["iterations"][-1]["binding_free_energy"]
             value, error = np.array([found["value"], found["error"]], float)

@@ -205,15 +205,34 @@ def test_frames_of_an_older_run_after_an_amide_has_turned_over_are_left_out(alan
     assert len(after.time) == 500 < len(before.time)
 
 
-@pytest.mark.filterwarnings("ignore:Atom .* has no mass")
-def test_two_unlike_mouths_share_one_bias(tmp_path):
+def short_run_in_a_cone(folder, **sections):
     setup = cone().setup(
         system={"timestep": "20 fs"},
         sampling={"unbiased_time": "2000 steps", "time": "2000 steps"},
         training={"hidden": [4], "steps": 2},
         convergence={"max_iterations": 1},
+        **sections,
     )
-    run = openmm_committor.run(setup, tmp_path / "run", quiet=True)
+    return openmm_committor.run(setup, folder, quiet=True)
+
+
+@pytest.mark.filterwarnings("ignore:Atom .* has no mass")
+def test_a_bound_state_is_drawn_in_to_its_frames_unless_the_user_drew_it(tmp_path, no_report):
+    run = short_run_in_a_cone(tmp_path / "made")
+    labeller, region = run.data.labeller, run.problem.settings.as_data()["states"]["A"]["region"]
+    [core], (low, high) = labeller.states.bounds[0], run.problem.regions()[0]["funnel_h"]
+    heights = labeller.runs["A0"][:, core.column]
+    inside = labeller.label(labeller.runs["A0"])[(low < heights) & (heights < high)] == 0
+    assert low < core.low < core.high < high and inside.mean() == pytest.approx(0.8, abs=0.02)
+
+    run = short_run_in_a_cone(tmp_path / "drawn", states={"A": {"region": region}})
+    [core] = run.data.labeller.states.bounds[0]
+    assert (core.low, core.high) == (low, high)
+
+
+@pytest.mark.filterwarnings("ignore:Atom .* has no mass")
+def test_two_unlike_mouths_share_one_bias(tmp_path, no_report):
+    run = short_run_in_a_cone(tmp_path / "run")
     labeller = run.data.labeller
     assert "funnel_h" in [labeller.features.names[c] for c in labeller.states.order_parameters]
     assert run.summary["iterations"][1]["further_variables"] == ["funnel_d"]
