@@ -29,6 +29,9 @@ _BARRIER = (20.0, 14.0, 14.0)  # kT
 # In kT. The paper's 1 crosses no more often, and halves the effective frames in the basins.
 _STRENGTH = 0.45
 _DELTA_F_ERROR = (0.07, 0.12, 0.3)  # kT
+# In kT, for a complex of few atoms. It meets a looser target while its first walks, which bind too
+# weakly, still count in full.
+_BINDING_ERROR = 0.2
 _FURTHER_VARIABLES = 8
 _LEAST_BARRIER = 6.0  # kT
 _PACE = 200
@@ -128,7 +131,8 @@ def fill_defaults(settings: Settings, atoms: int, periodic: bool, descriptors: i
     if not training.initial_model:
         default("training.hidden", default_hidden(descriptors))
     default("training.max_frames", _TRAINING_FRAMES)
-    default("convergence.delta_f_error", _DELTA_F_ERROR[size] * kt)
+    loosest = _BINDING_ERROR if settings.ligand and atoms < _FOR_FEW_ATOMS[0] else np.inf
+    default("convergence.delta_f_error", min(_DELTA_F_ERROR[size], loosest) * kt)
     fewest = 1 if training.optimizer == "none" else 3
     most = default("convergence.max_iterations", max(_MOST_ITERATIONS, goal.min_iterations or 1))
     default("convergence.min_iterations", min(fewest, most))

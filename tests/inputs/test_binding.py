@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from openmm_committor import Bias, CommittorError
+from openmm_committor.inputs.defaults import fill_defaults
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.inputs.problem import Problem
 from openmm_committor.settings.root import load_source
@@ -230,3 +231,10 @@ def test_the_calixarene_gets_the_axis_of_its_authors(tmp_path, data):
     h, r = (theirs.variables[f"funnel_{n}"](ours.positions, ours.boxes)[:, 0] for n in "hr")
     assert h[1] > theirs.funnel.unbound[0] and r[1] < 0.1
     assert ours.funnel.mouths is None and ours.funnel.bound[1] + h[0] > theirs.funnel.bound[1]
+
+
+@pytest.mark.parametrize("atoms, error", [(50, 0.12), (200, 0.2), (2000, 0.3)])
+def test_a_complex_of_few_atoms_is_run_to_a_smaller_error(atoms, error):
+    given = tube().setup().source().settings
+    filled = fill_defaults(given, atoms, False, 10)
+    assert filled.convergence.delta_f_error == pytest.approx(error * given.system.kt)
