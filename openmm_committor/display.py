@@ -2,10 +2,12 @@
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -205,32 +207,36 @@ class Display:
 
     @contextmanager
     def task(self, title: str, total: float, done: float = 0) -> Iterator[Callable[[float], None]]:
-        """Yields a function that takes how much of `total` is done."""
-        if self.console.is_terminal:
-            columns = (
-                TextColumn(title),
-                BarColumn(),
-                TaskProgressColumn(),
-                TimeRemainingColumn(),
-                TextColumn("left"),
-            )
-            with Progress(
-                *columns, console=self.console, transient=True, refresh_per_second=2
-            ) as bar:
-                task = bar.add_task(title, total=total, completed=int(done))
+        """Yields a function that takes how much of `total` is done.
+
+        The log tells of it at even times, also during work that cannot report, as a minimiser's.
+        A terminal shows a bar in place of those lines.
+        """
+        terminal, started, ended = self.console.is_terminal, time.monotonic(), threading.Event()
+        say = partial(log.info, "%s%s", title, extra={"detail": terminal})
+        columns = TextColumn(title), BarColumn(), TaskProgressColumn(), TimeRemainingColumn()
+        bar = Progress(
+            *columns, TextColumn("left"), console=self.console, transient=True, refresh_per_second=2
+        )
+        task = bar.add_task(title, total=total, completed=int(done))
+
+        def keep_telling() -> None:
+            while not ended.wait(_SECONDS_BETWEEN_LINES):
+                now, spent = bar.tasks[0].completed, time.monotonic() - started
+                if done < now <= total:
+                    left = timedelta(seconds=round(spent * (total - now) / (now - done)))
+                    say(f": {now / total:.0%}, {left} left")
+                else:
+                    say(f": under way for {timedelta(seconds=round(spent))}")
+
+        say(f", from {done / total:.0%}" if done else "")
+        (teller := threading.Thread(target=keep_telling, daemon=True)).start()
+        try:
+            with bar if terminal else nullcontext():
                 yield lambda now: bar.update(task, completed=now)
-            return
-        log.info("%s%s", title, f", from {done / total:.0%}" if done else "")
-        started = shown = time.monotonic()
-
-        def update(now: float) -> None:
-            nonlocal shown
-            if time.monotonic() - shown > _SECONDS_BETWEEN_LINES and done < now <= total:
-                shown = time.monotonic()
-                left = timedelta(seconds=round((shown - started) * (total - now) / (now - done)))
-                log.info("%s: %.0f%%, %s left", title, 100 * now / total, left)
-
-        yield update
+        finally:
+            ended.set()
+            teller.join()
 
     def iteration(self, record: Mapping[str, Any], unit: str) -> None:
         if record["iteration"]:

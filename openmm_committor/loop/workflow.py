@@ -58,7 +58,8 @@ class Workflow:
                 fit = self._train(iteration)
                 fit.committor.save(self.data.stage(iteration).model)
                 seconds = time.monotonic() - started
-                self.records.append(self._reweight(iteration, sampled, fit, seconds))
+                with self.display.task(f"Iteration {iteration}: reweighting", 1.0):
+                    self.records.append(self._reweight(iteration, sampled, fit, seconds))
                 confirm_held()
                 write_summary(self.folder, self.problem, self.records)
                 self.display.iteration(self.records[-1], self.problem.energy_unit)

@@ -9,10 +9,12 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 
 import pytest
 from helpers import ROOT, TINY, start, write_yaml
 
+from openmm_committor import display
 from openmm_committor.bias import carriers
 from openmm_committor.cli import main
 from openmm_committor.commands import fetch
@@ -74,6 +76,21 @@ def test_a_terminal_gets_progress_bars_and_a_table(tmp_path, monkeypatch):
             shown += chunk
     assert process.wait() == 0 and (tmp_path / "in_run" / "report.html").exists()
     assert all(text in shown.decode() for text in ("━", "left", "transitions", "effective frames"))
+    said = "Iteration 1: biased sampling"
+    assert said in (tmp_path / "in_run" / "run.log").read_text("utf-8")
+
+
+def test_the_log_tells_of_work_that_reports_nothing(monkeypatch, caplog):
+    monkeypatch.setattr(display, "_SECONDS_BETWEEN_LINES", 0.01)
+    caplog.set_level("INFO", "openmm_committor")
+
+    def is_said(text):
+        return any(time.sleep(0.01) or text in caplog.text for _ in range(3000))
+
+    with display.Display(quiet=True).task("Minimising", 8) as progress:
+        assert is_said("Minimising: under way for")
+        progress(2)
+        assert is_said("Minimising: 25%")
 
 
 def test_check_lists_atoms_energies_time_and_disk(capsys, tmp_path, monkeypatch):
