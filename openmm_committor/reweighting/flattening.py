@@ -45,10 +45,6 @@ def built_in(stage: Stage) -> dict[str, Series]:
     }
 
 
-def ladder_in(stage: Stage) -> Ladder | None:
-    return Ladder.of(Plan.load(stage.plan).ladder) if stage.plan.exists() else None
-
-
 def _is_rough(labeller: Labeller, ensemble: Ensemble | None) -> bool:
     """Whether the way leads through more traps than the bias can tell apart.
 
@@ -65,7 +61,7 @@ def _is_rough(labeller: Labeller, ensemble: Ensemble | None) -> bool:
 def opening_ladder(labeller: Labeller, ensemble: Ensemble | None) -> Ladder | None:
     """The temperatures of an iteration, with weights that would have evened out the earlier ones."""
     walks = ensemble.walks if ensemble else []
-    if tempered := [(w.energies, ladder) for w in walks if (ladder := ladder_in(w.stage))]:
+    if tempered := [(walk.energies, walk.ladder) for walk in walks if walk.ladder]:
         pairs = ((energies, ladder.bias(energies)) for energies, ladder in tempered)
         return tempered[-1][1].balanced(*map(np.concatenate, zip(*pairs, strict=True)))
     problem = labeller.problem

@@ -14,7 +14,7 @@ from ..storage.folder import RunFolder, Stage
 from ..training import Dataset
 from .collective import find_projection
 from .ensemble import Ensemble
-from .flattening import built_in, ladder_in
+from .flattening import built_in
 from .slow import axis_of
 from .walks import Walk, read_walks
 
@@ -64,7 +64,7 @@ class RunData:
         if not (walks := [walk for iteration in iterations for walk in self._walks[iteration]]):
             return None
         # A walk from before the tempering began has none of the hot frames on which walks are joined.
-        walks = [walk for walk in walks if ladder_in(walk.stage)] or walks
+        walks = [walk for walk in walks if walk.ladder] or walks
         slowest = slow[: max(_MOST_AXES - len(states.axes), 0)]
         axes = [*states.axes, *(axis_of(labeller, features.names.index(name)) for name in slowest)]
         values = [walk.features for walk in walks]
@@ -74,7 +74,7 @@ class RunData:
         for name, series in built_in(walks[-1].stage).items():
             column = np.concatenate([labeller.driven.values(name, each) for each in values])
             hills += series.span.energy(column, series.coefficients) / self.problem.kt
-        if ladder := ladder_in(walks[-1].stage):
+        if ladder := walks[-1].ladder:
             multithermal += ladder.bias(np.concatenate([walk.energies for walk in walks]))
         return Ensemble(
             walks, z, projection, self.problem.kt, multithermal, hills, labeller.two_state

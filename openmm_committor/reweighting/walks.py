@@ -8,6 +8,7 @@ import numpy as np
 
 from ..analysis.weights import reweight
 from ..arrays import Array
+from ..bias.tempering import Ladder
 from ..states.amides import turned_over
 from ..states.definition import NEITHER
 from ..states.labelling import Labeller
@@ -32,6 +33,7 @@ class Walk:
     iteration: int
     name: str
     first: int
+    ladder: Ladder | None  # if it was tempered
     time: Array
     weights: Array  # with mean 1
     energies: Array  # of the System itself
@@ -65,7 +67,7 @@ class Walk:
 
 def read_walks(stage: Stage, iteration: int, labeller: Labeller) -> list[Walk]:
     problem, states, every = labeller.problem, labeller.states, labeller.features.all
-    seeded = stage.plan.exists() and Plan.load(stage.plan).seeded
+    plan = Plan.load(stage.plan) if stage.plan.exists() else Plan(0, None)
 
     def reduce(frames: Frames) -> tuple[Array, ...]:
         values = states.expand(every.values(frames.positions, frames.boxes))
@@ -87,9 +89,9 @@ def read_walks(stage: Stage, iteration: int, labeller: Labeller) -> list[Walk]:
         *columns, lost = map(np.concatenate, zip(*pieces, strict=True))
         if lost.any():  # in a folder from before amides were held
             columns = [column[: max(lost.argmax(), _FEWEST_FRAMES)] for column in columns]
-        first = 0 if seeded else int(problem.settings.sampling.discard * len(columns[0]))
+        first = 0 if plan.seeded else int(problem.settings.sampling.discard * len(columns[0]))
         time, bias, energies, features, labels, loose = (column[first:] for column in columns)
         weights, passages = reweight(bias, problem.kt), count_passages(columns[4])
         rest = weights, energies, features, labels, loose, passages
-        walks.append(Walk(stage, iteration, name, first, time, *rest))
+        walks.append(Walk(stage, iteration, name, first, Ladder.of(plan.ladder), time, *rest))
     return walks

@@ -10,7 +10,6 @@ from inputs.toys import prepared
 import openmm_committor
 from openmm_committor import CommittorError
 from openmm_committor.report.molecule import View, scene
-from openmm_committor.reweighting.flattening import ladder_in
 from openmm_committor.simulation.engine import Engine
 from openmm_committor.states.features import Features
 
@@ -34,7 +33,7 @@ def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, monke
     path = write_yaml(tmp_path / "in.yaml", helix(tmp_path, 6, equilibration="2 ps") | SHORT)
     overrides = [] if tempered else ["sampling.max_temperature=300 K"]
     run = openmm_committor.run(path, tmp_path / "run", overrides=overrides, quiet=True)
-    ensemble, ladders = run.ensemble, [ladder_in(run.data.stage(n)) for n in (1, 2)]
+    ensemble, ladders = run.ensemble, [walk.ladder for walk in run.ensemble.walks[::2]]
     assert ensemble.two_state
     shown = scene(run.problem, [View("", ensemble.frames(np.arange(1)), [], [])])
     assert sum(shown["names"][atom].endswith(":CA") for atom in shown["backbone"]) == 6

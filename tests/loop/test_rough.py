@@ -8,8 +8,8 @@ from inputs.peptides import next_atom, write_pdb
 from openmm import app
 
 import openmm_committor
-from openmm_committor.reweighting.flattening import ladder_in
 from openmm_committor.settings.units import GAS_CONSTANT
+from openmm_committor.storage.plan import Plan
 
 TORSION = "11*cos(2*theta) + 0.6*sin(theta)"
 KT = GAS_CONSTANT * 300
@@ -63,7 +63,7 @@ def test_walkers_are_tempered_once_they_meet_many_intermediates(
     run = openmm_committor.run(path, tmp_path / "run", quiet=True)
     records, ours = run.summary["iterations"], run.summary["delta_f"]
     assert records[-1]["intermediates"] == 2**torsions - 2
-    tempered = [n for n in range(len(records)) if ladder_in(run.data.stage(n))]
+    tempered = [n for n in range(1, len(records)) if Plan.load(run.data.stage(n).plan).ladder]
     assert tempered == list(range(2, len(records))) * rough
     assert run.ensemble.walks[0].iteration == 1 + rough
 
