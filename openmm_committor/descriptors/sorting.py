@@ -17,7 +17,7 @@ from .coordination import Coordination
 from .distances import Distances
 from .points import Point
 
-_MOST_NAMED = 6
+_MOST_NAMED = 2
 
 
 @dataclass(frozen=True)
