@@ -159,7 +159,7 @@ def _store(problem: Problem, folder: RunFolder) -> None:
     if reopen and (path := Stage(folder.stage(len(records) - 1)).plan).exists():
         replace(Plan.load(path), steps=0).save(path)
     problem.save(folder.setup)
-    write_text(folder.settings, settings.as_yaml())
+    write_text(folder.settings, problem.settings_as_yaml())
     for state, text in zip("AB", problem.prepared, strict=False):
         write_text(folder.path / f"prepared_{state}.pdb", text)
     if problem.templates:

@@ -27,6 +27,7 @@ from ..simulation.serialized import constrained_pairs
 from ..simulation.stride import soft_walls
 from ..storage.files import as_array, read_arrays, write_arrays
 from ..storage.topology import topology_from_json
+from .defaults import with_value
 from .upgrades import upgraded
 from .variables.regions import Region, read_region
 from .variables.selection import Selector
@@ -140,6 +141,17 @@ class Problem:
     def regions(self) -> list[Region]:
         """Of A and of B. One that the user left out is empty."""
         return [read_region(self.settings, state, self.variables) for state in "AB"]
+
+    @property
+    def guessed_region(self) -> bool:
+        """Whether A's region is a first guess about a ligand's pose, which its frames then narrow."""
+        made = self.settings.ligand and self.settings.states.A.region
+        return bool(made and "region" not in self.given["states"]["A"])
+
+    def settings_as_yaml(self) -> str:
+        """To run again from. It lacks a guessed region, which would pass for the user's own."""
+        unguessed = with_value(self.settings, "states.A.region", None)
+        return (unguessed if self.guessed_region else self.settings).as_yaml()
 
     def opes_variables(self) -> tuple[Variable, ...]:
         return tuple(

@@ -94,7 +94,7 @@ def make_report(shooter: Shooter, request: Request, locked: bool = False) -> Pat
         missing = [f"{s.title}: {n}" for s in sections for n in s.notes if n.startswith("Missing")]
         versions = ", ".join(f"{name} {version}" for name, version in problem.versions.items())
         sections.append(
-            Section("Settings and versions", [versions], verbatim=problem.settings.as_yaml())
+            Section("Settings and versions", [versions], verbatim=problem.settings_as_yaml())
         )
         title = problem.settings.title or run.path.resolve().name
         verdict = verdict_lines(units.summary(run.summary))

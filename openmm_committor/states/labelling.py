@@ -101,7 +101,7 @@ class Labeller:
                 raise self._explain(error) from None
         states = with_regions(runs, regions, features.periods, found) if any(regions) else found
         assert states is not None
-        if self._guessed:
+        if self.problem.guessed_region:
             states = with_core_of_a(states, runs, fraction)
         if features.fold:
             states = replace(states, pool=tuple(range(features.inputs)))
@@ -109,13 +109,6 @@ class Labeller:
             return states, home
         labels = {name: states.label(states.expand(run)) for name, run in runs.items()}
         return states, {name: labels[name] != "BA".index(name[0]) for name in runs}
-
-    @property
-    def _guessed(self) -> bool:
-        """Whether A's region was made about a ligand's pose, and not by the user."""
-        settings, given = self.problem.settings, self.problem.given
-        made = settings.ligand and settings.states.A.region
-        return bool(made and "region" not in given["states"]["A"])
 
     def _find(self, runs: dict[str, Array], fraction: float) -> tuple[States, dict[str, Array]]:
         features, fold = self.features, self.features.fold

@@ -217,9 +217,10 @@ def test_an_ion_leaves_a_peptide_for_water_that_has_made_room(tmp_path):
 
     problem.save(tmp_path / "setup.npz")
     assert Problem.load(tmp_path / "setup.npz").funnel == funnel
-    (tmp_path / "settings.yaml").write_text(problem.settings.as_yaml(), "utf-8")
+    (tmp_path / "settings.yaml").write_text(problem.settings_as_yaml(), "utf-8")
     again = prepare(load_source(tmp_path / "settings.yaml"))
     assert again.funnel == funnel and again.descriptors.names == problem.descriptors.names
+    assert again.guessed_region and again.regions() == problem.regions()
 
 
 def test_the_calixarene_gets_the_axis_of_its_authors(tmp_path, data):
