@@ -77,6 +77,7 @@ class Built:
     own: int = 0  # how many atoms came from the user's files
     prepared: Sequence[Structure] = ()  # what those files became, if they were repaired
     templates: str = ""  # the force field that was made for `system.molecules`
+    other_mouth: Array | None = None  # B once more, with the ligand beyond a funnel's second mouth
 
 
 def build_system(source: Source, room: Room | None = None) -> Built:

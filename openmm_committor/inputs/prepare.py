@@ -28,7 +28,7 @@ from ..simulation.stride import choose_stride
 from ..storage.topology import topology_to_json
 from .binding.funnels import room_for
 from .binding.slips import check_described, check_walls
-from .binding.study import Study, check_study, plan_study, with_study, with_unbound
+from .binding.study import Study, check_study, plan_study, unbound_structures, with_study
 from .builders import Built, build_system, with_relaxed_volume
 from .building.barostats import barostats_of
 from .building.probing import code_energies
@@ -137,6 +137,7 @@ def prepare(source: Source) -> Problem:
         reach=built.reach,
         prepared=[structure.as_pdb() for structure in built.prepared],
         templates=built.templates,
+        other_mouth=built.other_mouth,
     )
     problem.opes_arguments(None)  # these three only to meet any fault now
     problem.walls("A")
@@ -159,7 +160,8 @@ def prepare(source: Source) -> Problem:
     for label, variable in variables.items():
         selector.kind(variable.kinds[0], f"variables.{label}")
     system = zlib.compress(serialize_system(relaxed.system).encode())
-    return replace(problem, system=system, positions=relaxed.positions, boxes=relaxed.boxes)
+    problem = replace(problem, system=system, positions=relaxed.positions, boxes=relaxed.boxes)
+    return replace(problem, other_mouth=relaxed.other_mouth)
 
 
 def _with_system(source: Source, built: Built) -> Settings:
@@ -221,7 +223,9 @@ def _with_states(built: Built, study: Study, settings: Settings, selector: Selec
     if settings.system.minimize is False and len(selector.topology.select("water")):
         cause = "water is pushed aside for the unbound ligand, and must then be relaxed"
         raise SettingError("system.minimize", cause)
-    return replace(built, positions=with_unbound(study, built.positions, built.boxes))
+    b, *others = unbound_structures(study, built.positions, built.boxes)
+    positions = np.array([built.positions[0], b])
+    return replace(built, positions=positions, other_mouth=others[0] if others else None)
 
 
 def _default_descriptors(

@@ -33,7 +33,10 @@ from .variables.regions import Region, read_region
 from .variables.selection import Selector
 from .variables.walls import find_variable, funnel_walls, in_units_of, make_walls
 
-_ARRAYS = ("masses", "bonds", "positions", "boxes", "stored_atoms", "code_energies", "reach")
+_ARRAYS = (
+    *("masses", "bonds", "positions", "boxes", "stored_atoms"),
+    *("code_energies", "reach", "other_mouth"),
+)
 _POINTS = TypeAdapter(dict[str, Center | FramePoint])
 
 
@@ -59,6 +62,7 @@ class Problem:
     reach: Array | None = None  # how near each atom bonds, if `bonds` do not keep molecules whole
     prepared: list[str] = field(default_factory=list)  # PDB text of A and B, if they were repaired
     templates: str = ""  # the force field that was made for `system.molecules`
+    other_mouth: Array | None = None  # B once more, with the ligand beyond a funnel's second mouth
 
     @property
     def runnable(self) -> bool:

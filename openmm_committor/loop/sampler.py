@@ -73,6 +73,9 @@ class Sampler:
                 problem.positions[side],
                 None if problem.boxes is None else problem.boxes[side],
             )
+        if problem.other_mouth is not None:  # or the first z would take that solvent for state A
+            seed = seed_of(settings.seed, 0, attempt, 1, number := settings.sampling.walkers)
+            starts[f"B{number}"] = replace(starts["B0"], seed=seed, positions=problem.other_mouth)
         least, most = (
             settings.steps(time) // brevity
             for time in (settings.sampling.unbiased_time, settings.sampling.max_unbiased_time)

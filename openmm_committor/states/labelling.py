@@ -99,7 +99,10 @@ class Labeller:
                 found, home = self._find(runs, fraction)
             except StatesOverlap as error:
                 raise self._explain(error) from None
-        states = with_regions(runs, regions, features.periods, found) if any(regions) else found
+        # With the walker beyond a second mouth, B would seem as wide as the whole funnel.
+        beyond = f"B{self.problem.settings.sampling.walkers}"
+        own = {name: run for name, run in runs.items() if name != beyond}
+        states = with_regions(own, regions, features.periods, found) if any(regions) else found
         assert states is not None
         if self.problem.guessed_region:
             states = with_core_of_a(states, runs, fraction)

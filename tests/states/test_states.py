@@ -236,3 +236,17 @@ def test_two_unlike_mouths_share_one_bias(tmp_path, no_report):
     labeller = run.data.labeller
     assert "funnel_h" in [labeller.features.names[c] for c in labeller.states.order_parameters]
     assert run.summary["iterations"][1]["further_variables"] == ["funnel_d"]
+    [span] = (
+        a.span for a in labeller.states.axes if labeller.features.names[a.column] == "funnel_h"
+    )
+    assert span < run.problem.funnel.top
+
+
+@pytest.mark.filterwarnings("ignore:Atom .* has no mass")
+def test_the_first_committor_knows_the_solvent_beyond_both_mouths(tmp_path, no_report):
+    run = short_run_in_a_cone(tmp_path / "run")
+    problem, b = run.problem, run.problem.positions[1]
+    heights = problem.variables["funnel_h"](both := np.array([b, problem.other_mouth]))[:, 0]
+    assert heights == pytest.approx(np.mean(problem.funnel.unbound) * np.array([1, -1]))
+    assert run.data.model(0)(both).min() > 0.95
+    assert run.data.stage(1).walkers() == ["A0", "B0"]

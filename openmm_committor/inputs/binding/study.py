@@ -172,11 +172,12 @@ def check_study(
     check_unbound(study.funnel, study.axis)
 
 
-def with_unbound(study: Study, positions: Array, boxes: Array | None) -> Array:
-    """Both structures, with B made from A."""
-    place = study.axis.at(float(np.mean(study.funnel.unbound)))
-    box = None if boxes is None else boxes[0]
-    return np.array([positions[0], moved_to(study.axis.bound, place, positions[0], box)])
+def unbound_structures(study: Study, positions: Array, boxes: Array | None) -> list[Array]:
+    """Made from A, with the ligand beyond each mouth that is unlike the others."""
+    funnel, box = study.funnel, None if boxes is None else boxes[0]
+    sides = funnel.sides[:1] if funnel.symmetric else funnel.sides
+    places = (study.axis.at(side * float(np.mean(funnel.unbound))) for side in sides)
+    return [moved_to(study.axis.bound, place, positions[0], box) for place in places]
 
 
 def with_study(
