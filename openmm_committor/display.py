@@ -22,6 +22,7 @@ log = logging.getLogger("openmm_committor")
 
 _SECONDS_BETWEEN_LINES = 30
 _ROUGH_Q = 0.1  # the RMS error beyond which a committor is only a guide
+_FEW_ROUND_TRIPS = 10  # with fewer, blocks of frames are too short to be independent
 _TIME_UNITS = ("ps", "ns", "µs", "ms", "s")
 
 
@@ -76,6 +77,14 @@ def judged_by(record: Mapping[str, Any]) -> tuple[str, str]:
     return ("binding_free_energy", "ΔG°") if "binding_free_energy" in record else ("delta_f", "ΔF")
 
 
+def _doubt(record: Mapping[str, Any]) -> list[str]:
+    """What to add to a free energy whose error cannot be relied on yet."""
+    trips = record["round_trips"]
+    if trips >= _FEW_ROUND_TRIPS or record[judged_by(record)[0]]["value"] is None:
+        return []
+    return [f"After only {trips} round trip{'s' * (trips != 1)}, it can be many error bars off."]
+
+
 def iteration_rows(summary: dict[str, Any]) -> tuple[list[str], list[list[str]]]:
     key, name = judged_by(summary["iterations"][-1] if summary["iterations"] else {})
     header = [
@@ -114,6 +123,7 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
         lines.append("ΔF is not known, because the frames do not join the two states.")
     else:
         lines.append(f"ΔF = F(B) - F(A) = {plus_minus(delta_f, delta_f['unit'])}{caution}")
+        lines += _doubt(summary["iterations"][-1])
     if count := summary.get("intermediates"):
         many = f"{count} intermediates count" if count > 1 else "One intermediate counts"
         lines.append(f"{many} for neither state.")
@@ -247,7 +257,7 @@ class Display:
                 record["k"],
                 record["transitions"],
                 name,
-                plus_minus(record[key], unit),
+                ". ".join([plus_minus(record[key], unit), *_doubt(record)]),
             )
 
     def table(self, header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:

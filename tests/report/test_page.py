@@ -119,6 +119,15 @@ def test_beads_take_their_bonds_from_the_system_and_a_box_is_gathered():
     assert len(data["names"]) == 10 and away.max() <= side * np.sqrt(3) / 2
 
 
+@pytest.mark.parametrize(("trips", "doubted"), [(1, True), (9, True), (10, False)])
+def test_a_free_energy_from_few_round_trips_comes_with_a_warning(trips, doubted):
+    summary = openmm_committor.load(STORED / "molecule").summary
+    found = {"delta_f": {"value": 9.0, "error": 1.0, "unit": "kJ/mol"}}
+    summary |= found
+    summary["iterations"][-1] |= found | {"round_trips": trips}
+    assert (f"After only {trips} round trip" in " ".join(verdict_lines(summary))) == doubted
+
+
 def test_a_rate_is_also_given_per_second_and_as_a_mean_time():
     summary = openmm_committor.load(STORED / "molecule").summary
     summary["rates"]["a_to_b"] = {"value": 4e-7, "error": 4e-8, "unit": "1/ps"}
