@@ -40,6 +40,7 @@ _DEPTH_FOR_Z, _LEAST_END, _MOST_END = 3.5, 3.0, 11.0
 # With fewer effective frames than this behind K, the step of q is hiding in a gap in the data.
 _FEWEST_EFFECTIVE = 100
 _COLLAPSED = 5
+_THINNED = 10  # times fewer effective frames than before, which no better q explains
 # In z. A grid knows nothing of masses, so its q of an intermediate may be this far out.
 _LEEWAY = 0.3
 _HOLD = 30.0
@@ -75,6 +76,14 @@ class _Measured(NamedTuple):
     def score(self, alpha: float) -> float:
         """K + α·L_b on the held-out frames, by which networks are compared."""
         return self.held_out.k + alpha * self.held_out.boundary
+
+
+def _hides(new: _Measured, old: _Measured) -> bool:
+    """Whether K fell because q now steps between frames, as held-out ones miss just as well.
+
+    A bias on such a z changes within one time step. Walkers then cross it without feeling it.
+    """
+    return new.fitted.effective_size < min(old.fitted.effective_size / _THINNED, _FEWEST_EFFECTIVE)
 
 
 def _measured(loss: Loss, theta: Array) -> _Measured:
@@ -287,7 +296,8 @@ def _shaken(
     objective, steps = partial(loss.variational, strengths=strengths), settings.steps or _STEPS
     end = _measured(loss, _lbfgs(objective, theta, _STAGES * steps, tick))
     alpha = strengths.alpha
-    return (end, alpha, _WEAKEST) if end.score(alpha) < start.score(alpha) else None
+    better = end.score(alpha) < start.score(alpha) and not _hides(end, start)
+    return (end, alpha, _WEAKEST) if better else None
 
 
 def _search(
@@ -330,6 +340,8 @@ def _search(
             gain,
             theta @ theta,
         )
+        if decay < STRONGEST and (_hides(reached, last) or _hides(reached, start)):
+            return best or (start, alpha, decay)
         drift = min(drift + gain, 0.0) if best else 0.0
         few = fitted.effective_size < _FEWEST_EFFECTIVE
         if best and (drift < -_NOISE or (few and gain < _FAST / 2)):

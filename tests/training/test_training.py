@@ -147,6 +147,17 @@ def test_a_collapsed_start_is_given_up(exact):
     assert exact.k < exact.k_of(fit.committor) < 1.5 * exact.k
 
 
+def test_a_descent_that_hides_the_step_of_q_between_frames_is_not_kept(exact, monkeypatch):
+    smooth = Network([([[2.0, 0.0]], [0.0]), ([[1.5]], [0.0])])
+    cliff = Network([([[2.0, 0.0]], [0.0]), ([[12.0]], [0.0])])
+    data = well_dataset(exact, gap=0.05)
+    before, after = (measure_k(network, data) for network in (smooth, cliff))
+    assert after.k < before.k / 2 and 5 < after.effective_size < before.effective_size / 10
+    monkeypatch.setattr(trainer, "_lbfgs", lambda *_: flatten(data.scaled(cliff)))
+    fit = train(data, start=smooth, regularization=1e-4)
+    assert fit.k == fit.k_before
+
+
 def test_one_heavy_frame_does_not_discard_a_model_that_rested_on_many(exact, caplog):
     fit = train(data := well_dataset(exact), settings := TrainingSettings(steps=30))
     line = np.column_stack([np.linspace(-1, 1, 401), np.full(401, 2.5), np.zeros(401)])[:, None]
