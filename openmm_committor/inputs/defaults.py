@@ -31,7 +31,7 @@ _STRENGTH = 0.45
 _DELTA_F_ERROR = (0.07, 0.12, 0.3)  # kT
 # In kT, for a complex of few atoms. It meets a looser target while its first walks, which bind too
 # weakly, still count in full.
-_BINDING_ERROR = 0.2
+_BINDING_ERROR = 0.15
 _FURTHER_VARIABLES = 8
 _LEAST_BARRIER = 6.0  # kT
 _PACE = 200

@@ -234,7 +234,7 @@ def test_the_calixarene_gets_the_axis_of_its_authors(tmp_path, data):
     assert ours.funnel.mouths is None and ours.funnel.bound[1] + h[0] > theirs.funnel.bound[1]
 
 
-@pytest.mark.parametrize("atoms, error", [(50, 0.12), (200, 0.2), (2000, 0.3)])
+@pytest.mark.parametrize("atoms, error", [(50, 0.12), (200, 0.15), (2000, 0.3)])
 def test_a_complex_of_few_atoms_is_run_to_a_smaller_error(atoms, error):
     given = tube().setup().source().settings
     filled = fill_defaults(given, atoms, False, 10)
