@@ -17,7 +17,7 @@ from openmm_committor.cli import main
 from openmm_committor.display import verdict_lines
 from openmm_committor.kinetics.analysis import ShootingAnalysis, ShotCounts
 from openmm_committor.kinetics.calibration import Targets
-from openmm_committor.kinetics.shooter import Shooter, for_rates, for_test
+from openmm_committor.kinetics.shooter import _ROOM, Shooter, for_rates, for_test
 from openmm_committor.simulation import sampling
 from openmm_committor.simulation.engine import Engine
 from openmm_committor.simulation.executors import Executor, LocalExecutor
@@ -135,6 +135,7 @@ def test_shots_are_the_same_after_a_kill_and_on_workers(well_run, tmp_path):
         shooter = Shooter(oc.load(tmp_path / name), executor=executor, saving=True)
         before = len(shooter.fired.pairs)
         shooter.fire(for_rates(1000), 20_000)
+        assert 0 <= 20_000 - shooter.fired.steps < _ROOM * shooter.steps_for_a_pair
         return (
             before,
             shooter.fired.steps,
@@ -146,7 +147,7 @@ def test_shots_are_the_same_after_a_kill_and_on_workers(well_run, tmp_path):
     kept, *resumed = fire("killed", Executor())
     with closing(LocalExecutor(2)) as workers:
         _, *unbroken = fire("workers", workers)
-    assert resumed == unbroken and 10 < kept < len(unbroken[1]) and 18_000 < unbroken[0] <= 20_000
+    assert resumed == unbroken and 10 < kept < len(unbroken[1])
 
 
 def test_ctrl_c_stops_analyze_with_whole_shots_and_nothing_is_refitted_without_new_ones(
