@@ -1,4 +1,4 @@
-"""Single-precision AVX2 kernels for OpenMM's Reference platform, to make trials cheap without a GPU.
+"""Single-precision vector kernels for OpenMM's Reference platform, for cheap trials without a GPU.
 
 They need g++ and the OpenMM of pip. Bonded parameters cannot be updated in a live context. Never
 time the bias against them.
@@ -26,7 +26,7 @@ def can_run():
 
 def environment(folder):
     """Builds the plugin in `folder`. Any process with these variables then uses it."""
-    level = "x86-64-v4" if _has("avx512vl") else "x86-64-v3"  # v4 has twice the registers
+    level = "x86-64-v4" if _has("avx512vl") else "x86-64-v3"  # v4 has twice the lanes
     plugin = Path(folder).resolve() / level / "libvectorised.so"
     sources = [*_SOURCES.glob("*.h"), _SOURCES / "plugin.cpp"]
     if not plugin.exists() or plugin.stat().st_mtime < max(s.stat().st_mtime for s in sources):

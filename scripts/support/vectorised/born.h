@@ -1,8 +1,9 @@
 // Generalised Born solvent with the radii of Hawkins, Cramer and Truhlar, as OpenMM's `HCT` builds it
 // without salt, a cutoff or a surface term.
 #pragma once
-#include "vectors.h"
+#include "broad.h"
 
+namespace broad {
 class Born : public ReferenceCalcCustomGBForceKernel {
     using Plain = ReferenceCalcCustomGBForceKernel;
     vector<F> charge, radius, scaled, near, born, overBorn, pull, slopes;
@@ -47,27 +48,17 @@ public:
         if (plain) return Plain::execute(context, wantsForces, wantsEnergy);
         vector<Vec3>&positions = *dataOf(context).positions, &forces = *dataOf(context).forces;
         const int atoms = positions.size(), count = x.size();
-        for (int b = 0; b < count; b++)
-            x[b] = gather([&](int l) {
-                int i = b * LANES + l;
-                return i < atoms ? rowOf(positions[i], positions[0]) : Row{9, 9, 9};
-            });
+        spreadOut(positions, x);
         f.assign(count, V{}), born.assign(count, F{});
-
-        auto three = [&](int i) {
-            return W(x[i / LANES].spread(i % LANES), x[(i + 1) / LANES].spread((i + 1) % LANES),
-                     x[(i + 2) / LANES].spread((i + 2) % LANES));
-        };
-        auto of = [](vector<F>& each, int i) { return chains([&](int m) { return all(lane(each, i + m)); }); };
 
         // What each atom i screens of all the others. The slope holds unless one lies within another.
         for (int i = 0; i < atoms; i += CHAINS) {
-            const W here = three(i);
-            const G s = of(scaled, i), s2 = s * s;
+            const W here = three(x, i);
+            const G s = three(scaled, i), s2 = s * s;
             for (int b = 0; b < count; b++) {
                 G square = W(here[0] - x[b], here[1] - x[b], here[2] - x[b]).square();
                 G over = inverseRoot(square), slope;
-                if (!lanesOf((square.a < near[b]) | (square.b < near[b]) | (square.c < near[b]))) {
+                if (!lanesOf(below(square.a, near[b]) | below(square.b, near[b]) | below(square.c, near[b]))) {
                     // Far apart, it is the sum of 2k/(2k + 1) (s/r)^(2k + 1)/r. The last term stands for the rest.
                     G over2 = over * over, y = s2 * over2, first = s * y * over2;
                     G sum = 2.f / 3 + y * (4.f / 5 + y * (6.f / 7 + y * (8.f / 9 + y * (10.f / 11 + y * 1.1f))));
@@ -76,7 +67,7 @@ public:
                 } else {
                     G r = square * over, upper = r + s;
                     Mask on[CHAINS];  // and not itself, whose r is NaN
-                    for (int m = 0; m < CHAINS; m++) on[m] = (radius[b] < upper[m]) & -int(i + m < atoms);
+                    for (int m = 0; m < CHAINS; m++) on[m] = below(radius[b], upper[m]) & -int(i + m < atoms);
                     G lower = larger(radius[b], larger(r - s, s - r)), both = inverse(upper * lower);
                     G u = lower * both, l = upper * both, ln = logarithm(lower * u) * over;
                     G squares = .25f * (u - l) * (u + l), ratio = s2 * over;
@@ -93,13 +84,13 @@ public:
             energy += own, pull[b] = -own * overBorn[b];
         }
         for (int i = 0; i < atoms; i += CHAINS) {
-            const W here = three(i);
-            const G q = screening * of(charge, i), size = of(born, i), quarter = -.25f * of(overBorn, i);
+            const W here = three(x, i);
+            const G q = screening * three(charge, i), size = three(born, i), quarter = -.25f * three(overBorn, i);
             V force[CHAINS];
             G drawn;
             for (int b = 0; b * LANES < i + CHAINS - 1; b++) {
                 Mask on[CHAINS];
-                for (int m = 0; m < CHAINS; m++) on[m] = COUNTING < i + m - b * LANES;
+                for (int m = 0; m < CHAINS; m++) on[m] = before(i + m - b * LANES);
                 W d(here[0] - x[b], here[1] - x[b], here[2] - x[b]);
                 G square = d.square(), t = larger(square * quarter * overBorn[b], -30.f), fade = exponential(t);
                 G over = inverseRoot(square + size * born[b] * fade);
@@ -125,3 +116,4 @@ public:
         return total(energy);
     }
 };
+}  // namespace broad

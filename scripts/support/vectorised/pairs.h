@@ -1,6 +1,7 @@
 // Coulomb and Lennard-Jones terms, over all pairs or with a reaction field in a periodic box.
 #pragma once
 #include "bonded.h"
+#include "dense.h"
 #include "openmm/internal/NonbondedForceImpl.h"
 #include "waters.h"
 
@@ -12,6 +13,7 @@ class Pairs : public ReferenceCalcNonbondedForceKernel {
         F charge{}, radius{}, depth{};
     };
     Terms<2, 3> exceptions;
+    broad::Dense dense;
     Waters waters;
     vector<Site> sites;
     vector<int> others;
@@ -24,7 +26,7 @@ class Pairs : public ReferenceCalcNonbondedForceKernel {
     void arrange(const vector<std::set<int>>& excluded) {
         const int atoms = sites.size();
         for (int i = 0; i < atoms; i++) {
-            bool water = space.periodic && i + 2 < atoms && !sites[i + 1].depth && !sites[i + 2].depth;
+            bool water = i + 2 < atoms && !sites[i + 1].depth && !sites[i + 2].depth;
             for (int a = 0; water && a < 3; a++) {
                 water = excluded[i + a] == std::set<int>{i + (a + 1) % 3, i + (a + 2) % 3};
                 water &= waters.oxygens.empty() || !memcmp(&sites[i + a], &waters.sites[a], sizeof(Site));
@@ -44,7 +46,7 @@ class Pairs : public ReferenceCalcNonbondedForceKernel {
         }
     }
 
-    template <bool PERIODIC, bool ENERGY>
+    template <bool ENERGY>
     double sum(const vector<Vec3>& x, vector<Vec3>& forces) {
         const Space space = this->space;
         const int atoms = others.size(), count = blocks.size();
@@ -59,7 +61,7 @@ class Pairs : public ReferenceCalcNonbondedForceKernel {
             F part{};
             for (int b = 0; b * LANES < s; b++) {
                 Block& other = blocks[b];
-                V d = PERIODIC ? space.nearest(here - other.x) : here - other.x;
+                V d = space.nearest(here - other.x);
                 F square = TABLES.masks[partners[s * count + b]] ? dot(d, d) : all(INFINITY);
                 F push = space.push<true, ENERGY>(square, charge * other.charge, radius + other.radius,
                                                   depth * other.depth, part);
@@ -69,7 +71,7 @@ class Pairs : public ReferenceCalcNonbondedForceKernel {
             if (ENERGY) energy += total(part);
         }
         for (int b = 0; b < count; b++) scatter(blocks[b].f, [&](int l, Row r) { addRow(forces[atom(b, l)], r); });
-        return PERIODIC ? energy + waters.add<ENERGY>(space, x, others, sites, forces) : energy;
+        return energy + waters.add<ENERGY>(space, x, others, sites, forces);
     }
 
 public:
@@ -94,8 +96,8 @@ public:
             excluded[i].insert(j), excluded[j].insert(i);
             if (both || epsilon) exceptions.add({i, j}, {ONE_4PI_EPS0 * both, sigma * sigma, 4 * epsilon});
         }
+        if (!space.periodic) return dense.arrange(sites, excluded);
         arrange(excluded);
-        if (!space.periodic) return;
         double dielectric = force.getReactionFieldDielectric(), cutoff = force.getCutoffDistance();
         double field = (dielectric - 1) / (2 * dielectric + 1) / pow(cutoff, 3);
         space.reach = all(cutoff * cutoff), space.field = all(field);
@@ -118,9 +120,9 @@ public:
         space.per = {all(1 / box[0][0]), all(1 / box[1][1]), all(1 / box[2][2])};
         space.leaning = box[1][0] || box[2][0] || box[2][1];
         vector<Vec3>&x = *dataOf(context).positions, &forces = *dataOf(context).forces;
-        double energy = space.periodic ? wantsEnergy ? sum<true, true>(x, forces) : sum<true, false>(x, forces)
-                        : wantsEnergy  ? sum<false, true>(x, forces)
-                                       : sum<false, false>(x, forces);
+        double energy = space.periodic ? wantsEnergy ? sum<true>(x, forces) : sum<false>(x, forces)
+                        : wantsEnergy  ? dense.sum<true>(x, forces)
+                                       : dense.sum<false>(x, forces);
         energy += exceptions.apply(context, [](V* x, auto& p, V* f) {
             V d = x[0] - x[1];
             F over = inverseRoot(dot(d, d)), s2 = p[1] * over * over, s6 = s2 * s2 * s2;

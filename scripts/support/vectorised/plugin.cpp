@@ -21,4 +21,4 @@ static void replace() {
 }
 
 extern "C" void registerPlatforms() {}
-extern "C" void registerKernelFactories() { replace<Bonds, Angles, Torsions, Pairs, Born, Langevin>(); }
+extern "C" void registerKernelFactories() { replace<Bonds, Angles, Torsions, Pairs, broad::Born, Langevin>(); }

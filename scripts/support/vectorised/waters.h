@@ -2,10 +2,10 @@
 #pragma once
 #include "vectors.h"
 
-// A periodic box with a reaction field. Without a box, nothing is wrapped or cut off.
+// A periodic box with a reaction field.
 struct Space {
     V edges[3], per;
-    F reach = all(INFINITY), field{}, shift{};
+    F reach{}, field{}, shift{};
     bool periodic = false, leaning = false;
 
     V nearest(V d) const {
