@@ -46,8 +46,6 @@ _LEEWAY = 0.3
 _HOLD = 30.0
 _FOR_PLATEAUS = 1e-4  # the strongest decay under which one lasts
 _FLOOD_LEVELS = (4.0, 7.0, 10.0, 14.0)  # kT
-# K barely feels the q of an intermediate, and a new network has had fewer steps than the old one.
-_PLATEAU_CREDIT = 1.1
 _ENOUGH_FOR_PLATEAUS = 1000  # effective frames behind K
 _FAST = 0.5  # a fall in held-out K that no overfitting explains
 _NOISE = 0.002  # a rise in held-out K that is no sign of overfitting
@@ -170,7 +168,7 @@ def train(
                     new = _onto_plateaus(loss, now, settings, gentle, seed, tick)
                     old_k, new_k = now.score(alpha), new.score(alpha)
                     log.debug("On the plateaus, held-out K is %.3f times as large", new_k / old_k)
-                    if new_k < _PLATEAU_CREDIT * old_k:
+                    if new_k < old_k:
                         now, chosen = new, gentle
     theta, fitted, held_out = now
     searched = settings.optimizer == "lbfgs" and not only_classify
