@@ -147,6 +147,11 @@ class Problem:
         return [read_region(self.settings, state, self.variables) for state in "AB"]
 
     @property
+    def walker_at_other_mouth(self) -> str:
+        """The name of the unbiased walker that starts there, after those of the settings."""
+        return f"B{self.settings.sampling.walkers}"
+
+    @property
     def guessed_region(self) -> bool:
         """Whether A's region is a first guess about a ligand's pose, which its frames then narrow."""
         made = self.settings.ligand and self.settings.states.A.region

@@ -37,12 +37,13 @@ class Sampler:
     display: Display
     stop: threading.Event
 
-    def _seeds(self, iteration: int, attempt: int) -> dict[str, int]:
+    def _seeds(self, iteration: int, attempt: int, *more: str) -> dict[str, int]:
+        """By the names of the walkers, with `more` after those of the settings."""
         settings = self.problem.settings
+        names = [f"{state}{n}" for state in "AB" for n in range(settings.sampling.walkers)]
         return {
-            f"{state}{number}": seed_of(settings.seed, iteration, attempt, side, number)
-            for side, state in enumerate("AB")
-            for number in range(settings.sampling.walkers)
+            name: seed_of(settings.seed, iteration, attempt, "AB".index(name[0]), int(name[1:]))
+            for name in (*names, *more)
         }
 
     def unbiased(self, attempt: int, brevity: int = 1) -> Checkpoint:
@@ -65,17 +66,16 @@ class Sampler:
             jobs["B"] = replace(
                 jobs["B"], walls=jobs["B"].walls + Features(problem).unfolding_walls()
             )
-        starts = {}
-        for name, seed in self._seeds(0, attempt).items():
+        # Without a walker beyond a second mouth, the first z would take that solvent for state A.
+        beyond, starts = problem.other_mouth, {}
+        more = {} if beyond is None else {problem.walker_at_other_mouth: beyond}
+        for name, seed in self._seeds(0, attempt, *more).items():
             side = "AB".index(name[0])
             starts[name] = WalkerState(
                 seed,
-                problem.positions[side],
+                more.get(name, problem.positions[side]),
                 None if problem.boxes is None else problem.boxes[side],
             )
-        if problem.other_mouth is not None:  # or the first z would take that solvent for state A
-            seed = seed_of(settings.seed, 0, attempt, 1, number := settings.sampling.walkers)
-            starts[f"B{number}"] = replace(starts["B0"], seed=seed, positions=problem.other_mouth)
         least, most = (
             settings.steps(time) // brevity
             for time in (settings.sampling.unbiased_time, settings.sampling.max_unbiased_time)

@@ -100,8 +100,7 @@ class Labeller:
             except StatesOverlap as error:
                 raise self._explain(error) from None
         # With the walker beyond a second mouth, B would seem as wide as the whole funnel.
-        beyond = f"B{self.problem.settings.sampling.walkers}"
-        own = {name: run for name, run in runs.items() if name != beyond}
+        own = {n: run for n, run in runs.items() if n != self.problem.walker_at_other_mouth}
         states = with_regions(own, regions, features.periods, found) if any(regions) else found
         assert states is not None
         if self.problem.guessed_region:

@@ -153,6 +153,17 @@ def test_an_escape_is_noticed_and_left_out_of_the_core(tmp_path, caplog):
     assert result.data.labeller.values("B")[:, 0].min() > 0.4
 
 
+def test_a_state_that_does_not_outlast_the_equilibration_is_seen_by_shorter_runs(tmp_path, caplog):
+    brief = merged(
+        TINY,
+        system={"potential": "5*(x^2-1)^2 + 2*x + 10*(y-0.3)^2", "equilibration": 1000},
+        sampling={"unbiased_time": 100},
+    )
+    result = run(tmp_path, brief)
+    assert "Trying again with new velocities, and shorter runs" in caplog.text
+    assert result.data.labeller.values("B")[:, 0].min() > 0.4
+
+
 def test_descriptors_that_miss_the_difference_are_explained(tmp_path):
     blind = merged(
         TINY,
