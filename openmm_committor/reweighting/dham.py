@@ -33,6 +33,7 @@ class Influences:
     """How some estimates respond to the data. Each array has a column for each estimate."""
 
     of_blocks: Array  # the part of each block in its deviation, to first order
+    leverages: Array  # the larger share that each block has in either of its two sums
     counting: Array  # its variance if jumps were independent events
 
 
@@ -129,8 +130,9 @@ class Dham:
         frames, columns = parts.coords
         count, blocks = len(self.logs), len(self.walk_of)
         by_cell = coo_array((parts.data, (self.cells[frames], columns)), (count, parts.shape[1]))
-        by_block = coo_array(
-            (parts.data, (self._blocks[frames], columns)), (blocks, parts.shape[1])
+        by_block, unsigned = (
+            coo_array((shares, (self._blocks[frames], columns)), (blocks, parts.shape[1])).toarray()
+            for shares in (parts.data, np.abs(parts.data))
         )
         within = _table(self._blocks, self.cells, self.weights) / np.exp(self.logs)
         unshifted = self._chance * (1 - (1 - self._chance) * self._shifted)
@@ -143,10 +145,10 @@ class Dham:
             scores[own] += self._shares[own] @ self._curvatures[walk]
             scores[own] = scores[own] @ self._passed[walk].T
         pulls = by_cell.toarray()
-        of_shapes = by_block.toarray() - within @ pulls
+        of_shapes = by_block - within @ pulls
         pulls -= np.outer(np.exp(self.logs), pulls.sum(axis=0))  # since the weights add to 1
-        moved = self._covariance @ pulls
-        return Influences(scores @ moved + of_shapes, np.sum(pulls * moved, axis=0))
+        moved, leverages = self._covariance @ pulls, (unsigned + np.abs(by_block)) / 2
+        return Influences(scores @ moved + of_shapes, leverages, np.sum(pulls * moved, axis=0))
 
 
 def _table(rows: Array, columns: Array, values: Array) -> Array:

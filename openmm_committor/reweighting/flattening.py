@@ -18,7 +18,7 @@ from .ensemble import MANY_TRANSITIONS, Ensemble
 _FIRST_HILLS = 150  # so that the first is a fraction of kT high
 # Of a variable's target. Much more would leave the barrier too little time, and less the states.
 _SHARE_OF_STATES, _SHARE_AS_FOUND = 1 / 3, 1 / 2
-_HEATING = 1.5  # the highest temperature on a rough landscape, over the system's own
+_HEATING = 1.7  # the highest temperature on a rough landscape, over the system's own
 _MANY_TRAPS = 3  # intermediates
 # In kT, by which heat may favour one state over the other. With more, that one is never cold.
 _MOST_TILT = 8.0

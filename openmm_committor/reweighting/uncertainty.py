@@ -12,6 +12,7 @@ from .dham import Influences
 _CONFIDENCE = 0.99  # with which walkers are said to disagree
 # A few blocks can agree by luck. The likelihood's own variance counts as much as so many of them.
 _PRIOR_BLOCKS = 4
+_MOST_LEVERAGE = 0.8  # so that a sum which one block holds alone still has an error
 
 
 class Variances(NamedTuple):
@@ -26,11 +27,15 @@ class Variances(NamedTuple):
 def variances(influences: Influences, groupings: Sequence[Array]) -> Variances:
     """The sandwich estimate over blocks, and what groups of them differ by beyond that.
 
+    A heavy block draws the estimate toward itself, and so hides its own deviation. Its leverage
+    corrects for that, as a jackknife would (MacKinnon and White, J. Econom. 29, 305, 1985).
+
     Each of `groupings` puts the blocks into groups that are independent if all is well, such as
     walks. Their scatter counts by as much as it exceeds what an F test allows, so the error grows
     steadily with a disagreement, up to the standard error of the groups' own answers.
     """
-    parts = influences.of_blocks
+    parts = influences.of_blocks / (1 - np.minimum(influences.leverages, _MOST_LEVERAGE))
+    parts *= np.sqrt(1 - 1 / len(parts))
     sandwich = np.sum(parts**2, axis=0)
     blocks = 3 * sandwich**2 / (np.sum(parts**4, axis=0) + 1e-300)  # that have a say
     doubt = _PRIOR_BLOCKS / (_PRIOR_BLOCKS + blocks)

@@ -1,11 +1,14 @@
 """Chignolin in implicit water, on default settings, against parallel tempering and published rates.
 
 `reference` runs the parallel tempering, and `unfolded` and `regions` run the package. Each goes on
-from where it was stopped. `compare` only reads what they have so far.
+from where it was stopped. `compare` only reads what they have so far. Without a parallel tempering
+of your own, it takes the histograms that an earlier one left in `scripts/references`.
 """
 
+import json
 import subprocess
 import sys
+from pathlib import Path
 
 import mdtraj
 import numpy as np
@@ -70,9 +73,12 @@ def run_reference(arguments):
     subprocess.run([sys.executable, *map(str, command)], check=True)
 
 
-def reference_profile(arguments, axes):
-    """Errors are by the jackknife over parts. Draws the profile and the coldest replica."""
-    folder = arguments.results / "chignolin_tempering"
+def reference_histograms(folder, axes):
+    """The steps, and the weight along the RMSD in each part. Draws the coldest replica."""
+    if not folder.exists():
+        stored = Path(parallel_tempering.__file__).with_name(f"{folder.name}.json")
+        stored = json.loads(stored.read_text("utf-8"))
+        return stored["steps"], np.array(stored["weights"])
     temperatures, atoms, energies, frames = parallel_tempering.read_blocks(folder)
     native = mdtraj.load(data("a.pdb")).atom_slice(atoms)
     every = mdtraj.Trajectory(frames.reshape(-1, len(atoms), 3), native.topology)
@@ -80,19 +86,28 @@ def reference_profile(arguments, axes):
     rmsd, steps = rmsd.reshape(energies.shape), energies.size * parallel_tempering.EXCHANGE_EVERY
     weights = parallel_tempering.coldest_weights(temperatures, energies)
     parts = np.array_split(np.arange(len(rmsd)), PARTS)[1:]
-    sums = np.array([np.histogram(rmsd[p], EDGES, weights=weights[p])[0] for p in parts]) + 1e-300
+    sums = np.array([np.histogram(rmsd[p], EDGES, weights=weights[p])[0] for p in parts])
+    rounded = [[float(f"{x:.3g}") for x in row] for row in sums / sums.sum()]
+    stored = {"format": 1, "steps": steps, "edges": EDGES.round(2).tolist(), "weights": rounded}
+    folder.with_suffix(".json").write_text(json.dumps(stored) + "\n", "utf-8")
+    axes.plot(rmsd[:, 0], ",")
+    return steps, sums
+
+
+def reference_profile(arguments, axes):
+    """Errors are by the jackknife over parts. Draws the profile."""
+    steps, sums = reference_histograms(arguments.results / "chignolin_tempering", axes[1])
     sums = np.vstack([sums.sum(axis=0), sums.sum(axis=0) - sums]) + 1e-300
     folded = sums[:, EDGES[1:] < FOLDED + 1e-9].sum(axis=1)
     found = -KT * np.log(np.column_stack([sums, sums.sum(axis=1) - folded]))
     found += KT * np.log(np.column_stack([*[sums.sum(axis=1)] * sums.shape[1], folded]))
-    values, errors = found[0], found[1:].std(axis=0) * np.sqrt(len(parts) - 1)
+    values, errors = found[0], found[1:].std(axis=0) * np.sqrt(len(found) - 2)
     print(
         f"parallel tempering: {steps / 1e6:.0f}M steps, ΔF across {FOLDED} nm {values[-1]:.2f} ± "
         f"{errors[-1]:.2f}; an error of 0.3 kT takes {steps * (errors[-1] / 0.3 / KT) ** 2 / 1e6:.0f}M"
     )
     profile = values[:-1] - values[:-1].min()
     axes[0].errorbar(EDGES[1:] - 0.02, profile, errors[:-1], label="parallel tempering")
-    axes[1].plot(rmsd[:, 0], ",")
     return profile
 
 

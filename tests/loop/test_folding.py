@@ -35,6 +35,7 @@ def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, monke
     run = openmm_committor.run(path, tmp_path / "run", overrides=overrides, quiet=True)
     ensemble, ladders = run.ensemble, [walk.ladder for walk in run.ensemble.walks[::2]]
     assert ensemble.two_state
+    assert run.summary["iterations"][1]["further_variables"] == ["RMSD from A"]
     shown = scene(run.problem, [View("", ensemble.frames(np.arange(1)), [], [])])
     assert sum(shown["names"][atom].endswith(":CA") for atom in shown["backbone"]) == 6
     if not tempered:
@@ -44,7 +45,7 @@ def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, monke
     assert ladders[0].kts == ladders[1].kts and ladders[0].offsets != ladders[1].offsets
     a, b = (run.data.labeller.frames(state, np.arange(1)).energy.mean() for state in "AB")
     coldest, *_, hottest = ladders[0].kts
-    limits = hottest / coldest / 1.5, abs(a - b) * (1 / coldest - 1 / hottest) / 8
+    limits = hottest / coldest / 1.7, abs(a - b) * (1 / coldest - 1 / hottest) / 8
     assert max(limits) == pytest.approx(1)
 
 

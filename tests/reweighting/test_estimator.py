@@ -1,10 +1,13 @@
 """One ensemble from walks that each saw a part of it, and errors that hold."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from made_up import diffused, ensemble_of, swept, walk
+from scipy.sparse import coo_array
 
 from openmm_committor import Network
 from openmm_committor.analysis import effective_size
@@ -12,6 +15,7 @@ from openmm_committor.loop.obstacles import diagnose
 from openmm_committor.reweighting.collective import find_projection
 from openmm_committor.reweighting.dham import Dham
 from openmm_committor.reweighting.ensemble import Ensemble
+from openmm_committor.reweighting.uncertainty import variances
 from openmm_committor.states.definition import Axis
 
 SEEDS = st.integers(0, 10_000)
@@ -72,6 +76,20 @@ def test_errors_of_free_energies_and_of_profiles_are_the_scatter_of_repeated_run
     assert abs(np.mean(pulls)) < 0.5 and 0.7 < np.std(pulls) < 1.3
     logs, errors = np.swapaxes(profiles, 0, 1)
     np.testing.assert_allclose(logs.std(axis=0), errors.mean(axis=0), rtol=0.35)
+
+
+def test_the_error_holds_where_a_few_blocks_have_most_of_the_weight():
+    """The blocks lie on the two sides in turn, and their weights are as those of random traps."""
+    rng, blocks, pulls = np.random.default_rng(0), np.repeat(np.arange(24), 5), []
+    for _ in range(400):
+        weights, signs = np.exp(rng.normal(0, 2, 24))[blocks], 1 - 2 * (blocks % 2)
+        sums = np.bincount(blocks % 2, weights)
+        parts = coo_array((signs * weights / sums[blocks % 2])[:, None])
+        found = Dham(0 * blocks, 0 * blocks, blocks, weights).influences(parts)
+        errors = [variances(each, ()).error[0] for each in (found, replace(found, leverages=0))]
+        pulls.append(np.abs(np.log(sums[0] / sums[1])) / errors)
+    corrected, plain = np.mean(np.less(pulls, 2), axis=0)
+    assert corrected > 0.93 and plain < 0.9
 
 
 def test_walks_that_only_overlap_give_the_free_energy_and_those_that_do_not_give_none():
