@@ -23,6 +23,7 @@ from ..inputs.problem import Problem
 from ..model import STEEPNESS, Network
 from ..results.reader import Run
 from ..reweighting.flattening import Series, built_in
+from ..reweighting.misfolds import variable_in
 from ..settings.units import GAS_CONSTANT
 from ..states.amides import HEIGHT, POWER
 from ..storage.files import FORMAT, replacing, write_text
@@ -230,7 +231,7 @@ def _extras(run: Run) -> Extras:
     plan = Plan.load(path) if path.exists() else Plan(0, None)
     opes = problem.opes_arguments(plan.barrier or settings.bias.opes.barrier)
     labeller = run.data.labeller
-    driver, bind = labeller.driven.variable, labeller.features.bind
+    driver, molecules = labeller.driven.variable, problem.descriptors.molecules
     if opes:
         opes |= {"sigma": plan.sigma or opes["sigma"], "bias_factor": plan.bias_factor}
     epsilon = v_k.epsilon or plan.epsilon or Kolmogorov.epsilon
@@ -242,8 +243,8 @@ def _extras(run: Run) -> Extras:
         [*problem.opes_variables(), *map(driver, plan.further)],
         settings.steps(settings.sampling.frame_interval),
         chains_of(problem),
-        {driver(name): series for name, series in built_in(run.last_stage).items()},
-        {bind(Torsions((amide.atoms,), True)): amide.side for amide in labeller.amides},
+        {variable_in(plan, labeller, n): series for n, series in built_in(run.last_stage).items()},
+        {Descriptors([Torsions((a.atoms,), True)], molecules): a.side for a in labeller.amides},
         run.last_stage.driver.exists(),
     )
 
