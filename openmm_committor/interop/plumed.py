@@ -23,7 +23,6 @@ from ..inputs.problem import Problem
 from ..model import STEEPNESS, Network
 from ..results.reader import Run
 from ..reweighting.flattening import Series, built_in
-from ..reweighting.misfolds import variable_in
 from ..settings.units import GAS_CONSTANT
 from ..states.amides import HEIGHT, POWER
 from ..storage.files import FORMAT, replacing, write_text
@@ -243,7 +242,7 @@ def _extras(run: Run) -> Extras:
         [*problem.opes_variables(), *map(driver, plan.further)],
         settings.steps(settings.sampling.frame_interval),
         chains_of(problem),
-        {variable_in(plan, labeller, n): series for n, series in built_in(run.last_stage).items()},
+        {driver(name): series for name, series in built_in(run.last_stage).items()},
         {Descriptors([Torsions((a.atoms,), True)], molecules): a.side for a in labeller.amides},
         run.last_stage.driver.exists(),
     )

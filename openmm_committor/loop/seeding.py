@@ -16,14 +16,7 @@ from ..bias.tempering import Ladder
 from ..descriptors import Descriptors
 from ..model import Committor, dq_dz
 from ..reweighting.ensemble import Ensemble
-from ..reweighting.flattening import (
-    Series,
-    built_in,
-    opening_ladder,
-    opening_series,
-    series_to_misfold,
-)
-from ..reweighting.misfolds import find_misfolds, variable_in
+from ..reweighting.flattening import Series, built_in, opening_ladder, opening_series
 from ..reweighting.run_data import RunData
 from ..reweighting.thinning import squared_slopes
 from ..settings.units import GAS_CONSTANT
@@ -77,7 +70,7 @@ def planned_job(
     return replace(
         job,
         opes=job.opes and job.opes | more,
-        series=tuple(variable_in(plan, labeller, name) for name in plan.series),
+        series=tuple(map(driver, plan.series)),
         native_wall=wall_of(labeller.amides, problem.boxes is not None),
         friction=plan.friction or job.friction,
         stride=plan.stride or job.stride,
@@ -103,17 +96,11 @@ def opening(
     job = job_for(plan := replace(plan, epsilon=_FLOOR * steepness + 1e-30))
     if not job.opes:
         return plan, {}
-    before, misfolds = run_data.stage(len(records) - 1), {}
-    if further and ensemble and before.plan.exists():
-        misfolds = find_misfolds(ensemble, labeller, Plan.load(before.plan).misfolds)
     if further:
-        log.info("The bias drives %s", "; ".join([*opes.variables, *further, *misfolds]))
+        log.info("The bias drives %s", "; ".join([*opes.variables, *further]))
     walled, narrow = has_met(records, "wall"), has_met(records, "narrow state")
-    built = built_in(before)
+    built = built_in(run_data.stage(len(records) - 1))
     series = {n: opening_series(n, labeller, built.get(n), ensemble, narrow) for n in further}
-    for name, template in misfolds.items():
-        assert ensemble is not None
-        series[name] = built.get(name) or series_to_misfold(labeller, ensemble, template)
     # Hills that fill a barrier in good time would go on to change the bias by several kT within one
     # stay in a state. So an iteration in which walkers went back and forth lowers them thrice over.
     for name in (
@@ -125,7 +112,7 @@ def opening(
     if ladder := opening_ladder(labeller, ensemble):
         highest = ladder.kts[-1] / GAS_CONSTANT
         log.info("Walkers are tempered on %d rungs, up to %.0f K", len(ladder.kts), highest)
-    plan = replace(plan, series=spans, misfolds=misfolds, ladder=ladder or ())
+    plan = replace(plan, series=spans, ladder=ladder or ())
     if seed:
         seed.apply(job)
     if settings.sampling.carry_over or further:

@@ -1,13 +1,12 @@
 """The biases of concurrent metadynamics and of tempering, which flatten the landscape that OPES sees."""
 
-from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..bias.concurrent import TERMS, Span
+from ..bias.concurrent import POINTS, TERMS, Span
 from ..bias.tempering import Ladder
 from ..settings.units import GAS_CONSTANT
 from ..states.labelling import Labeller
@@ -15,8 +14,6 @@ from ..storage.checkpoint import Checkpoint
 from ..storage.folder import Stage
 from ..storage.plan import Plan
 from .ensemble import MANY_TRANSITIONS, Ensemble
-from .misfolds import rmsd_from
-from .walks import Walk
 
 _FIRST_HILLS = 150  # so that the first is a fraction of kT high
 # Of a variable's target. Much more would leave the barrier too little time, and less the states.
@@ -25,7 +22,6 @@ _HEATING = 1.7  # the highest temperature on a rough landscape, over the system'
 _MANY_TRAPS = 3  # intermediates
 # In kT, by which heat may favour one state over the other. With more, that one is never cold.
 _MOST_TILT = 8.0
-_CORE = 0.2  # of the usual RMSD from a misfold
 _TAILS = 0.02  # of the frames, at each end of an order parameter, in which its bias is level
 
 
@@ -47,20 +43,6 @@ def built_in(stage: Stage) -> dict[str, Series]:
         name: Series(Span(*span), row[1:].reshape(TERMS, 2), row[0], density)
         for (name, span), row, density in zip(spans.items(), rows, favoured, strict=True)
     }
-
-
-def hills_on(labeller: Labeller, walks: list[Walk]) -> Array:
-    """The bias that the last of the `walks` had built, on all their frames."""
-    stage, hills = walks[-1].stage, np.zeros(sum(len(walk.time) for walk in walks))
-    for name, series in built_in(stage).items():
-        if template := Plan.load(stage.plan).misfolds.get(name):
-            rmsd = rmsd_from(labeller, template)
-            pieces = (frames for walk in walks for frames in walk.pieces(rmsd.atoms))
-            values = [rmsd.values(frames.positions, frames.boxes)[:, 0] for frames in pieces]
-        else:
-            values = [labeller.driven.values(name, walk.features) for walk in walks]
-        hills += series.span.energy(np.concatenate(values), series.coefficients)
-    return hills
 
 
 def _is_rough(labeller: Labeller, ensemble: Ensemble | None) -> bool:
@@ -117,21 +99,11 @@ def opening_series(
         tails = _TAILS * (name in driven.order_parameters)  # a slow motion's second well is rare
         low, high = np.quantile(np.concatenate(seen), (tails, 1 - tails)).tolist()
         span = Span(low, high + 1e-9, False)
+    level = Series(span, np.zeros((TERMS, 2)), _FIRST_HILLS, np.zeros(POINTS))
     if name not in driven.order_parameters:
-        return series or _level(span, _SHARE_AS_FOUND * span.density(values))
+        return series or level._replace(favoured=_SHARE_AS_FOUND * span.density(values))
     densities = [span.density(run) for run in runs]
     if ensemble and ensemble.crossed:
         densities = [span.density(values, ensemble.weights * part) for part in ensemble.shares]
-    favoured = _SHARE_OF_STATES * (1 + narrow) * np.mean(densities, axis=0)
-    return series._replace(favoured=favoured) if series else _level(span, favoured)
-
-
-def series_to_misfold(labeller: Labeller, ensemble: Ensemble, template: Sequence[Any]) -> Series:
-    """As on a slow motion, from the RMSD that thermal motion leaves to that of the usual frame."""
-    values = ensemble.values(rmsd_from(labeller, template))[:, 0]
-    span = Span(_CORE * (usual := float(np.median(values))), usual, False)
-    return _level(span, _SHARE_AS_FOUND * span.density(values))
-
-
-def _level(span: Span, favoured: Array) -> Series:
-    return Series(span, np.zeros((TERMS, 2)), _FIRST_HILLS, favoured)
+    share = _SHARE_OF_STATES * (1 + narrow)
+    return (series or level)._replace(favoured=share * np.mean(densities, axis=0))

@@ -14,7 +14,7 @@ from ..storage.folder import RunFolder, Stage
 from ..training import Dataset
 from .collective import find_projection
 from .ensemble import Ensemble
-from .flattening import hills_on
+from .flattening import built_in
 from .slow import axis_of
 from .walks import Walk, read_walks
 
@@ -70,7 +70,10 @@ class RunData:
         values = [walk.features for walk in walks]
         projection = find_projection(values, axes, states.pool, features.periods[list(states.pool)])
         z = np.concatenate([network(each[:, : features.inputs]) for each in values])
-        multithermal, hills = np.zeros(len(z)), hills_on(labeller, walks) / self.problem.kt
+        multithermal, hills = np.zeros((2, len(z)))
+        for name, series in built_in(walks[-1].stage).items():
+            column = np.concatenate([labeller.driven.values(name, each) for each in values])
+            hills += series.span.energy(column, series.coefficients) / self.problem.kt
         if ladder := walks[-1].ladder:
             multithermal += ladder.bias(np.concatenate([walk.energies for walk in walks]))
         return Ensemble(

@@ -33,9 +33,8 @@ class Fold:
 
     variables: dict[str, Descriptors]
     rugged: bool = False  # whether the way leads through misfolded forms of a chain of atoms
-    trace: tuple[int, ...] = ()  # the atoms of an RMSD
-    unrelated: float = 0.0  # the RMSD from which a frame is not the native fold
     disordered: int | None = None
+    unrelated: float = 0.0  # the RMSD from which a frame is not the native fold
 
 
 def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors]) -> Fold:
@@ -72,6 +71,6 @@ def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors
     rugged = bool((unfolded or far) and not (beads or problem.funnel))
     if counts.any() and (unfolded or (far and counts.min() < counts.max() / 2)):
         variables = contacts(ordered, native[ordered]) | {f"RMSD from {'AB'[ordered]}": rmsd}
-        return Fold(variables, rugged, tuple(trace), unrelated, 1 - ordered)
+        return Fold(variables, rugged, 1 - ordered, unrelated)
     lost = native & (lengths[::-1] > _STRETCH**2 * lengths)
-    return Fold(contacts(0, lost[0]) | contacts(1, lost[1]), rugged, tuple(trace), unrelated)
+    return Fold(contacts(0, lost[0]) | contacts(1, lost[1]), rugged)

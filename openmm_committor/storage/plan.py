@@ -21,7 +21,6 @@ class Plan:
     friction: float | None = None  # if it is not that of the settings
     stride: int | None = None  # likewise
     series: dict[str, Any] = field(default_factory=dict)  # a `Span` for each feature with hills
-    misfolds: dict[str, Any] = field(default_factory=dict)  # the templates of any such RMSDs
     ladder: tuple[Any, ...] = ()  # a `Ladder`, if the walkers are tempered
 
     def save(self, path: Path) -> None:

@@ -1,6 +1,5 @@
 """The loop on a short helix and its unfolded ensemble."""
 
-import mdtraj
 import numpy as np
 import pytest
 from helpers import WELL, write_yaml
@@ -10,13 +9,10 @@ from inputs.toys import prepared
 
 import openmm_committor
 from openmm_committor import CommittorError
-from openmm_committor.interop import plumed
-from openmm_committor.loop import seeding
+from openmm_committor.interop.plumed import export
 from openmm_committor.report.molecule import View, scene
-from openmm_committor.reweighting.flattening import built_in, hills_on
 from openmm_committor.simulation.engine import Engine
 from openmm_committor.states.features import Features
-from openmm_committor.storage.plan import Plan
 
 SHORT = {
     "sampling": {
@@ -44,6 +40,8 @@ def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, monke
     shown = scene(run.problem, [View("", ensemble.frames(np.arange(1)), [], [])])
     assert sum(shown["names"][atom].endswith(":CA") for atom in shown["backbone"]) == 6
     if not tempered:
+        export(run, tmp_path / "plumed")  # the descriptors lack some atoms of the amides
+        assert "w5_amide" in (tmp_path / "plumed" / "plumed.dat").read_text("utf-8")
         assert ladders == [None, None] and rungs == {0}
         return
     assert len(rungs) > 1
@@ -52,32 +50,6 @@ def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, monke
     coldest, *_, hottest = ladders[0].kts
     limits = hottest / coldest / 1.7, abs(a - b) * (1 / coldest - 1 / hottest) / 8
     assert max(limits) == pytest.approx(1)
-
-
-def test_hills_act_on_the_rmsd_from_a_misfold(tmp_path, no_report, monkeypatch):
-    def first_unfolded_frame(ensemble, labeller, known):
-        frame = labeller.frames("B", np.array(labeller.features.fold.trace))
-        return {"misfold": frame.positions[0].tolist()}
-
-    monkeypatch.setattr(seeding, "find_misfolds", first_unfolded_frame)
-    path = write_yaml(tmp_path / "in.yaml", helix(tmp_path, 6, equilibration="2 ps") | SHORT)
-    run = openmm_committor.run(path, tmp_path / "run", quiet=True)
-    assert run.summary["iterations"][2]["further_variables"] == ["RMSD from A", "misfold"]
-    labeller, ensemble, built = run.data.labeller, run.ensemble, built_in(run.last_stage)
-    assert np.abs(built["misfold"].coefficients[1:]).max() > 0.1
-    (template,) = Plan.load(run.last_stage.plan).misfolds.values()
-    frames = ensemble.frames(np.arange(len(ensemble.z)), np.array(labeller.features.fold.trace))
-    rmsds = {
-        "misfold": mdtraj.rmsd(
-            *(mdtraj.Trajectory(np.array(x), None) for x in (frames.positions, [template]))
-        ),
-        "RMSD from A": ensemble.column(labeller.features.variables["RMSD from A"]),
-    }
-    expected = sum(each.span.energy(rmsds[n], each.coefficients) for n, each in built.items())
-    np.testing.assert_allclose(hills_on(labeller, ensemble.walks), expected, atol=0.01)
-    plumed.export(run, tmp_path / "plumed")
-    script = (tmp_path / "plumed" / "plumed.dat").read_text("utf-8")
-    assert script.count(" RMSD ") == 2 and "b2: BIASVALUE" in script and "w5_amide" in script
 
 
 def test_tempering_is_refused_where_it_cannot_act(tmp_path):
