@@ -126,7 +126,10 @@ def verdict_lines(summary: dict[str, Any]) -> list[str]:
         lines += _doubt(summary["iterations"][-1])
     if count := summary.get("intermediates"):
         many = f"{count} intermediates count" if count > 1 else "One intermediate counts"
-        lines.append(f"{many} for neither state.")
+        divided = summary["iterations"][-1].get("two_state")
+        lines.append(
+            f"{many} for {'both states, as q divides them' if divided else 'neither state'}."
+        )
     if slow := summary.get("slow_motions"):
         lines.append(f"Slow motions that z does not drive: {'; '.join(slow)}.")
     for key, name in (("a_to_b", "A→B"), ("b_to_a", "B→A")):
@@ -161,7 +164,7 @@ def _shooting_lines(summary: dict[str, Any]) -> list[str]:
         )
         stays = ", with its stays in intermediates" if summary.get("intermediates") else ""
         lines.append(f"A transition takes {long} on average{stays}.")
-    if summary.get("intermediates") and summary.get("routes"):
+    if any(len(route["through"]) > 2 for route in summary.get("routes", ())):
         main = (r for r in summary["routes"] if r["share"]["value"] > 0.02)
         routes = (f"{' → '.join(r['through'])} ({percent(r['share'])})" for r in main)
         lines.append(f"Routes: {'; '.join(routes)}.")

@@ -69,6 +69,14 @@ class FluxNetwork:
         """How often a trajectory goes all the way from A to B."""
         return float(self.currents[0].sum())
 
+    def most_added_by(self, unfinished: Array) -> float:
+        """The share by which `total` would rise if the trajectories so marked went on to add to it.
+
+        None can lose exposure, and none is taken to add more than a reactive one does on average.
+        """
+        own = 1 / (2 * self.exposures[unfinished] * len(self.ends) * (self.total or 1e-100))
+        return float(np.minimum(own, 1 / max(np.count_nonzero(self.weights), 1)).sum())
+
     @cached_property
     def routes(self) -> dict[tuple[int, ...], float]:
         """The share of that flux for each sequence of places, without its loops."""

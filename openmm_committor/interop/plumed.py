@@ -230,7 +230,7 @@ def _extras(run: Run) -> Extras:
     plan = Plan.load(path) if path.exists() else Plan(0, None)
     opes = problem.opes_arguments(plan.barrier or settings.bias.opes.barrier)
     labeller = run.data.labeller
-    driver, molecules = labeller.driven.variable, problem.descriptors.molecules
+    driver, bind = labeller.driven.variable, labeller.features.bind
     if opes:
         opes |= {"sigma": plan.sigma or opes["sigma"], "bias_factor": plan.bias_factor}
     epsilon = v_k.epsilon or plan.epsilon or Kolmogorov.epsilon
@@ -243,7 +243,7 @@ def _extras(run: Run) -> Extras:
         settings.steps(settings.sampling.frame_interval),
         chains_of(problem),
         {driver(name): series for name, series in built_in(run.last_stage).items()},
-        {Descriptors([Torsions((a.atoms,), True)], molecules): a.side for a in labeller.amides},
+        {bind(Torsions((amide.atoms,), True)): amide.side for amide in labeller.amides},
         run.last_stage.driver.exists(),
     )
 

@@ -1,6 +1,8 @@
 """The rates of a run, its routes from A to B, and the time that a transition takes."""
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -20,8 +22,8 @@ from .shooter import Shooter, for_rates
 
 Made = TypeVar("Made")
 
-_UNDECIDED_LIMIT = 0.05
 _FEWEST_REACTIVE = 3
+_NOTABLE_DOUBT = 0.05
 _OF_THE_WALLS = (
     "The funnel's walls close other ways out, and turn back some ligands that would have left. "
     "That lowers k_off and k_on by the same factor, and leaves K_d as it is. Of the rates between A "
@@ -30,7 +32,11 @@ _OF_THE_WALLS = (
 
 
 class Kinetics:
-    """What some opposed pairs of shots say. Its `network` is between the places of the ensemble."""
+    """What some opposed pairs of shots say. Its `network` is between the places of the ensemble.
+
+    Its flux lies midway between the bounds that undecided pairs leave, and may be off by a share
+    of `doubt`.
+    """
 
     def __init__(self, shooter: Shooter, pairs: Sequence[Pair]) -> None:
         self._shooter, self._ensemble = shooter, shooter.run.variational_ensemble
@@ -38,20 +44,24 @@ class Kinetics:
         if not pairs:
             raise CommittorError("no shots were fired. `openmm-committor analyze` fires them")
         self.pairs = [pair for pair in pairs if UNDECIDED not in pair.ends]
-        if (undecided := np.mean([np.equal(p.ends, UNDECIDED) for p in pairs])) > _UNDECIDED_LIMIT:
-            raise CommittorError(
-                f"{undecided:.0%} of the shots reached no known basin in time, "
-                "so there is likely an intermediate that the run has not resolved"
-            )
         names = "ends", "exposure", "duration", "frame"
-        columns = (np.array([getattr(pair, name) for pair in self.pairs]) for name in names)
-        ends, exposures, *rest = columns
-        mean = self._ensemble.weights @ shooter.points.density
-        self.network = FluxNetwork(
-            2 + len(self._ensemble.intermediates), ends, exposures / mean, *rest
+        ends, exposures, *rest = (np.array([getattr(p, name) for p in pairs]) for name in names)
+        exposures = np.maximum(
+            exposures / (self._ensemble.weights @ shooter.points.density), 1e-100
         )
-        if np.count_nonzero(self.network.weights) < _FEWEST_REACTIVE or not self.network.total:
+        undecided = (ends == UNDECIDED).any(axis=1)
+        places = 2 + len(self._ensemble.intermediates)
+        least = FluxNetwork(places, ends * ~undecided[:, None], exposures, *rest)
+        more = least.most_added_by(undecided)
+        if more > 1:
+            raise CommittorError(
+                f"{np.mean(ends == UNDECIDED):.0%} of the shots reached no known basin in time, and "
+                "may hide most of the flux. There may be an intermediate that the run has not resolved"
+            )
+        if np.count_nonzero(least.weights) < _FEWEST_REACTIVE or not least.total:
             raise CommittorError("too few shots were reactive. Fire more with --shots")
+        self.network = replace(least, exposures=exposures / (1 + more / 2))
+        self.doubt = more / (2 + more)
 
     def sides(self, network: FluxNetwork) -> Array:
         """The chance that each frame was last in B."""
@@ -71,7 +81,7 @@ class Kinetics:
                 return float(network.total / (ensemble.weights @ side(network)))
 
             value, relative = rate(network), ensemble.log_ratio(density, side(network)).error
-            relative = np.hypot(relative, ensemble.basin_errors[state])
+            relative = math.hypot(relative, ensemble.basin_errors[state], self.doubt)
             found.append(Estimate(value, float(np.hypot(value * relative, network.error_of(rate)))))
         return Rates(*found)
 
@@ -81,7 +91,9 @@ class Kinetics:
         ensemble, network = self._ensemble, self.network
         molarity = STANDARD_VOLUME * self._shooter.run.binding.density
         relative = ensemble.log_ratio(self._shooter.points.density, molarity).error
-        relative = np.hypot(relative, network.error_of(lambda n: n.total) / network.total)
+        relative = math.hypot(
+            relative, network.error_of(lambda n: n.total) / network.total, self.doubt
+        )
         value = float(network.total / mean) if (mean := ensemble.weights @ molarity) else np.nan
         return Estimate(value, float(value * relative))
 
@@ -189,6 +201,11 @@ def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, 
         notes.append(f"There is no corrected estimate: {kinetics}.")
     else:
         corrected = kinetics.rates
+        if kinetics.doubt > _NOTABLE_DOUBT:
+            notes.append(
+                f"Shots that reached no basin in time leave {kinetics.doubt:.0%} of doubt, which "
+                "the errors include. The time of a transition leaves them out, and so is too short."
+            )
         if overdamped and (ratio := overdamped.a_to_b.value / corrected.a_to_b.value) > 1.3:
             notes.append(
                 f"The overdamped estimate does not apply at this friction: "

@@ -60,11 +60,24 @@ class Shooter:
         return len(self.run.problem.masses) <= SMALL_SYSTEM
 
     @cached_property
-    def points(self) -> ShootingPoints:
+    def _by_committor(self) -> ShootingPoints:
         run = self.run
         return ShootingPoints.of(
             run.variational_ensemble, run.data.labeller, run.variational_model.network
         )
+
+    @cached_property
+    def points(self) -> ShootingPoints:
+        """Of the shots for the rates, which are in proportion to the mean of the density.
+
+        The q of a rugged fold rests on few independent frames, and is fitted to be flat on just
+        those. Their mean of its slope is several times too low, but that of the driver's is not.
+        """
+        run, data = self.run, self.run.data
+        if not data.labeller.features.rugged:
+            return self._by_committor
+        driver = data.latest_driver(len(run.summary["iterations"]) - 1)
+        return ShootingPoints.of(run.variational_ensemble, data.labeller, driver.network)
 
     @cached_property
     def _about(self) -> dict[str, float]:
@@ -74,7 +87,8 @@ class Shooter:
         """
         ensemble = self.run.variational_ensemble
         about = {"frames": len(ensemble.z), "intermediates": len(ensemble.intermediates)}
-        return about | ({"scale": self.points.rule.on_slopes} if about["intermediates"] else {})
+        varies = about["intermediates"] or self.run.data.labeller.features.rugged
+        return about | ({"scale": self.points.rule.on_slopes} if varies else {})
 
     @cached_property
     def fired(self) -> Fired:
@@ -112,8 +126,8 @@ class Shooter:
         return WholeFrames(self.run.variational_ensemble, self.run.problem)
 
     def _frames(self, aims: Sequence[Aim]) -> Array:
-        opposed, points = aims[0].opposed, self.points
-        density = points.density if opposed else points.at_barrier
+        opposed = aims[0].opposed
+        density = self.points.density if opposed else self._by_committor.at_barrier
         weights = self.run.variational_ensemble.weights * density * self._whole.boosts
         if not weights.any():
             raise CommittorError("no frame with all its atoms lies in the transition state")

@@ -77,18 +77,20 @@ class ShootingPoints:
 
     @classmethod
     def of(cls, ensemble: Ensemble, labeller: Labeller, network: Network) -> "ShootingPoints":
+        """No few axes tell the misfolds of a chain apart, so there a shot goes on to a state."""
         landscape, features = ensemble.landscape, labeller.features.all
         basins, grid = landscape.of_frames, landscape.grid
+        stops = np.where(labeller.features.rugged, NEITHER, ensemble.places)
         bottoms, away = np.full(grid.size + 1, NEITHER), ~np.isin(basins, landscape.homes)
-        bottoms[grid.cells] = np.where(landscape.settled & away, ensemble.frame_places, NEITHER)
+        bottoms[grid.cells] = np.where(landscape.settled & away, stops[basins], NEITHER)
         located = labeller.states, ensemble.projection, grid.chart()
         blind = StoppingRule(features, *located, bottoms, network, labeller.dataset().scale)
         seen = ensemble.of_features(lambda f: np.column_stack(blind.read(f)[:4]))
         slopes, (places, bins, cells) = seen[:, 1], seen[:, [0, 2, 3]].T.astype(int)
         free = ensemble.weights * (places == NEITHER)
-        ridges = 1 + np.append(landscape.ridges(ensemble.places), -1)
+        ridges = 1 + np.append(landscape.ridges(stops), -1)
         on_ridges = np.bincount(ridges[cells], free * (ridges[cells] > 0), ridges.max() + 1)
-        shares = _SHARES[len(ensemble.intermediates) > 0]
+        shares = _SHARES[bool(stops.max() > 1)]
         rule = replace(
             blind,
             on_slopes=shares[0] / (free @ slopes or np.inf),

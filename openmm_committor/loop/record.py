@@ -36,6 +36,7 @@ class Record(TypedDict):
     intermediates: NotRequired[int]
     # Nor has format 2 these.
     basin_error: NotRequired[float]
+    two_state: NotRequired[bool]
     disagreement: NotRequired[str | None]
     binding_free_energy: NotRequired[Value]  # if one of the states is an unbound ligand
     obstacle: NotRequired[Obstacle | None]

@@ -212,6 +212,7 @@ class Workflow:
             "kolmogorov_sample_size": fit.effective_size,
             "delta_f": {"value": value, "error": error},
             "basin_error": basin_error,
+            "two_state": self.data.labeller.two_state,
             "disagreement": disagreement,
             "obstacle": obstacle,
             "steps": sum(steps) + self.folder.failed_steps(iteration),

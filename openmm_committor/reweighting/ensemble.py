@@ -140,8 +140,8 @@ class Ensemble:
     def _joined(self, landscape: Landscape) -> Array:
         return np.bincount(landscape.of_frames, self.weights * (self._connected - 0.5)) > 0
 
-    def _owners(self, landscape: Landscape) -> Array:
-        owners = landscape.owners(self.weights, self._joined_up("loose_labels"))
+    def _owners(self, landscape: Landscape, reach: float = 1.0) -> Array:
+        owners = landscape.owners(self.weights, self._joined_up("loose_labels"), reach)
         return np.where(self._joined(landscape), owners, NEITHER)
 
     @cached_property
@@ -168,12 +168,15 @@ class Ensemble:
 
     @cached_property
     def other_shares(self) -> list[Array]:
-        """The same, had the basins been drawn a little more or less finely, or q a little off."""
+        """The same, had one threshold of the basins been a little other, or q a little off."""
         if self.two_state:
             return [self._divided_by(self.z + shift) for shift in (-_DOUBT_OF_Z, _DOUBT_OF_Z)]
         grid, weights = self.landscape.grid, self.weights
-        others = (Landscape(grid, weights, self.labels, scale) for scale in _OTHER_THRESHOLDS)
-        return [each.shares(weights, self._owners(each), self.z) for each in others]
+        others = [
+            (Landscape(grid, weights, self.labels, scale), 1.0) for scale in _OTHER_THRESHOLDS
+        ]
+        others += [(self.landscape, reach) for reach in _OTHER_THRESHOLDS]
+        return [each.shares(weights, self._owners(each, reach), self.z) for each, reach in others]
 
     @cached_property
     def sides(self) -> Array:

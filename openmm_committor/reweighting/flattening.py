@@ -50,8 +50,8 @@ def _is_rough(labeller: Labeller, ensemble: Ensemble | None) -> bool:
 
     A small molecule shows that in its first transitions. Later, too many frames would be given up.
     """
-    if fold := labeller.features.fold:
-        return fold.rugged
+    if labeller.features.fold:
+        return labeller.features.rugged
     turns = labeller.features.periods[list(labeller.states.order_parameters)].any()
     if not turns or not ensemble or labeller.problem.funnel:
         return False

@@ -32,7 +32,7 @@ def make_grid(coordinates: Array, axes: Sequence[Axis]) -> Grid:
 class Landscape:
     """`of_frames` is the basin of each frame, and `settled` says whether it lies at the bottom.
 
-    `labels` say which frames lie in the states. `scale` multiplies every threshold.
+    `labels` say which frames lie in the states. `scale` multiplies the depth that makes a basin.
     """
 
     def __init__(self, grid: Grid, weights: Array, labels: Array, scale: float = 1.0) -> None:
@@ -105,14 +105,17 @@ class Landscape:
             found[self.grid.edges[across]] = number_rows(*sides[across].T)[:, None]
         return found
 
-    def owners(self, weights: Array, loose_labels: Array) -> Array:
-        """For each basin, 0 if it is a part of A, 1 if of B, and otherwise `NEITHER`."""
+    def owners(self, weights: Array, loose_labels: Array, reach: float = 1.0) -> Array:
+        """For each basin, 0 if it is a part of A, 1 if of B, and otherwise `NEITHER`.
+
+        The greater `reach` is, the more readily a state takes one in.
+        """
         energy, totals = self.grid.free_energy(weights), np.bincount(self.of_frames, weights)
         shares = np.array(
             [np.bincount(self.of_frames, weights * (loose_labels == s)) for s in (0, 1)]
         )
         owners = np.where(
-            shares.max(axis=0) > _SHARE_IN_STATE / self._scale * totals, shares.argmax(0), NEITHER
+            shares.max(axis=0) > _SHARE_IN_STATE / reach * totals, shares.argmax(0), NEITHER
         )
         if not self._ends:
             return owners
@@ -121,7 +124,7 @@ class Landscape:
         top, deeper = self.grid.saddle(energy, *self._ends), np.minimum.outer(floors, floors)
         # The two states even out at the pace of the way down from the higher one.
         barrier = min(top, energy.max()) - floors[self.homes].max()
-        low = passes - deeper < self._scale * _LOW_RIDGE * barrier
+        low = passes - deeper < reach * _LOW_RIDGE * barrier
         low |= (
             (passes - floors < self._scale * LEAST_DEPTH / 2)
             & (floors > deeper)

@@ -43,6 +43,11 @@ class RunData:
         stage = self.stage(iteration)
         return self.read_model(stage.driver if stage.driver.exists() else stage.model)
 
+    def latest_driver(self, iteration: int) -> Committor:
+        """The last smooth one up to an iteration, even if the committor has since taken over."""
+        trained = [n for n in range(iteration + 1) if self.stage(n).driver.exists()]
+        return self.driver(max(trained, default=iteration))
+
     def read_model(self, path: Path) -> Committor:
         # Only the weights are read here. The descriptors have been through the check for code.
         return Committor(self.problem.descriptors, Network.from_arrays(read_arrays(path)[1]))

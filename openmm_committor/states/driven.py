@@ -24,16 +24,12 @@ class Driven:
         columns = [column for column in states.order_parameters if features.variable(column)]
         self._turning = [column for column in columns if features.periods[column]]
         self.order_parameters = [LINE] * (len(self._turning) > 1)
-        self.order_parameters += [features.names[column] for column in columns]
+        undriven = features.fold.undriven if features.fold else ()
+        self.order_parameters += [n for c in columns if (n := features.names[c]) not in undriven]
         if {"funnel_d", "funnel_h"} <= set(self.order_parameters):
             # The solvent is the same beyond both mouths, so one bias on |h| serves both. One on h
             # would keep rising behind the narrower mouth, for as long as a walker waits there.
             self.order_parameters.remove("funnel_h")
-        if (fold := features.fold) and fold.rugged and fold.disordered is not None:
-            # A chain can have its contacts without its shape. Hills on both would lead it there,
-            # and away from the unfolded frames that have the weight.
-            contacts = next(iter(fold.variables))
-            self.order_parameters = [name for name in self.order_parameters if name != contacts]
         periods = features.periods[self._turning]
         a, b = (_waves(Cloud.of(run[:, self._turning], periods).centre[None])[0] for run in runs)
         self._factors = (b - a) / ((b - a) @ (b - a))

@@ -15,6 +15,7 @@ from ..errors import SettingError
 from ..inputs.checks.equivalence import equivalent_atoms, has_twin
 from ..inputs.problem import Problem
 from ..inputs.variables.automatic import rotatable_torsions
+from ..inputs.variables.selection import atom_names
 from ..simulation.molecules import label_molecules
 from .folds import FEW_CONTACTS, find_fold
 
@@ -43,6 +44,7 @@ class Features:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, inputs, skeleton = problem, problem.descriptors, problem.skeleton
+        self._atom_names = dict(enumerate(atom_names(problem.topology))) | inputs.atom_names
         bonds = skeleton[np.isin(skeleton, inputs.atoms).all(axis=1)]
         backbone = {a.index for a in problem.topology.atoms if a.name in ("N", "CA", "C")}
         molecules = label_molecules(skeleton, len(problem.masses))
@@ -61,6 +63,7 @@ class Features:
         )
         atoms = np.intersect1d(heavy, inputs.atoms)
         self.fold = find_fold(problem, atoms, self.bind) if large and len(atoms) > 3 else None
+        self.rugged = bool(self.fold and self.fold.rugged)
         self._named = {n: problem.variables[n] for region in problem.regions() for n in region}
         self._named |= self.fold.variables if self.fold else {}
         self.variables = {name: sum(map(len, sets)) + n for n, name in enumerate(self._named)}
@@ -72,8 +75,7 @@ class Features:
         self.candidates = np.r_[own, free].astype(int) if self.fold else self.independent
 
     def bind(self, kind: Kind) -> Descriptors:
-        inputs = self._problem.descriptors
-        return Descriptors([kind], inputs.molecules, inputs.atom_names)
+        return Descriptors([kind], self._problem.descriptors.molecules, self._atom_names)
 
     def _twist(self, four: tuple[int, ...], bonds: Array) -> tuple[Point, ...]:
         """At a planar end of the bond, both substituents give the direction.

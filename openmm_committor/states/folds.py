@@ -35,6 +35,7 @@ class Fold:
     rugged: bool = False  # whether the way leads through misfolded forms of a chain of atoms
     disordered: int | None = None
     unrelated: float = 0.0  # the RMSD from which a frame is not the native fold
+    undriven: tuple[str, ...] = ()  # the variables that only define states
 
 
 def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors]) -> Fold:
@@ -70,7 +71,10 @@ def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors
     far = rmsd(problem.positions, problem.boxes).max() > unrelated
     rugged = bool((unfolded or far) and not (beads or problem.funnel))
     if counts.any() and (unfolded or (far and counts.min() < counts.max() / 2)):
-        variables = contacts(ordered, native[ordered]) | {f"RMSD from {'AB'[ordered]}": rmsd}
-        return Fold(variables, rugged, 1 - ordered, unrelated)
+        # A rugged chain can have its contacts without its shape. Hills on both would lead it there,
+        # and away from the unfolded frames that have the weight.
+        own = contacts(ordered, native[ordered])
+        variables = own | {f"RMSD from {'AB'[ordered]}": rmsd}
+        return Fold(variables, rugged, 1 - ordered, unrelated, tuple(own) if rugged else ())
     lost = native & (lengths[::-1] > _STRETCH**2 * lengths)
     return Fold(contacts(0, lost[0]) | contacts(1, lost[1]), rugged)

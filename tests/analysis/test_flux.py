@@ -59,3 +59,10 @@ def test_a_random_walk_has_its_flux_and_duration_wherever_the_shots_start(densit
     error = found.error_of(lambda part: part.total)
     assert abs(found.total - 1 / 12) < 3 * error < 0.1 / 12
     assert found.leg_time(0, 1) == pytest.approx(1 + 35 / 3, rel=0.05)
+
+
+def test_an_unfinished_trajectory_can_add_its_own_weight_up_to_the_usual_one():
+    ends, exposures = np.array([(0, 1)] * 4 + [(0, 0)] * 2), np.array([1, 1, 1, 1, 2, 1e-9])
+    found = FluxNetwork(2, ends, exposures, exposures, np.arange(6))
+    assert found.most_added_by(np.arange(6) == 4) == pytest.approx(1 / 8)
+    assert found.most_added_by(np.arange(6) >= 4) == pytest.approx(1 / 8 + 1 / 4)

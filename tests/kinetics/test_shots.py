@@ -4,6 +4,7 @@ import itertools
 import shutil
 import signal
 from contextlib import closing
+from dataclasses import replace
 
 import mdtraj
 import numpy as np
@@ -17,6 +18,7 @@ from openmm_committor.cli import main
 from openmm_committor.display import verdict_lines
 from openmm_committor.kinetics.analysis import ShootingAnalysis, ShotCounts
 from openmm_committor.kinetics.calibration import Targets
+from openmm_committor.kinetics.rates import Kinetics, describe_rates
 from openmm_committor.kinetics.shooter import _ROOM, Shooter, for_rates, for_test
 from openmm_committor.simulation import sampling
 from openmm_committor.simulation.engine import Engine
@@ -126,6 +128,25 @@ class Killed(Executor):
             if self.left < 0 and number:
                 raise KeyboardInterrupt
             yield result
+
+
+def test_undecided_pairs_widen_the_error_of_a_rate_until_there_is_none(well_run):
+    """The longest are cut short, as by a lower limit. They are the likeliest to be reactive."""
+    shooter = Shooter(well_run)
+    pairs = sorted(shooter.pairs(True), key=lambda pair: -pair.duration)
+
+    def cut(share):
+        count = int(share * len(pairs))
+        short = [replace(p, ends=(p.ends[0], UNDECIDED)) for p in pairs[:count]]
+        return Kinetics(shooter, short + pairs[count:])
+
+    whole, part = cut(0), cut(0.15)
+    (truth, error), (value, wider) = whole.rates.a_to_b, part.rates.a_to_b
+    assert whole.doubt == 0 and part.doubt > 0.05
+    assert abs(value - truth) < part.doubt * value < wider and wider > error
+    assert "reached no basin in time" in describe_rates(well_run, part, len(pairs))["note"]
+    with pytest.raises(oc.CommittorError, match="may hide most of the flux"):
+        cut(0.7)
 
 
 def test_shots_are_the_same_after_a_kill_and_on_workers(well_run, tmp_path):

@@ -9,9 +9,12 @@ from inputs.toys import prepared
 
 import openmm_committor
 from openmm_committor import CommittorError
+from openmm_committor.display import verdict_lines
 from openmm_committor.interop.plumed import export
+from openmm_committor.kinetics.shooter import Shooter
 from openmm_committor.report.molecule import View, scene
 from openmm_committor.simulation.engine import Engine
+from openmm_committor.states.definition import NEITHER
 from openmm_committor.states.features import Features
 
 SHORT = {
@@ -45,6 +48,13 @@ def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, monke
         assert ladders == [None, None] and rungs == {0}
         return
     assert len(rungs) > 1
+    rule, own = (
+        Shooter(run).points.rule,
+        ensemble.features(np.arange(9))[:, : len(run.model.descriptors)],
+    )
+    assert (rule.bottoms == NEITHER).all()  # shots go on to a state
+    np.testing.assert_array_equal(rule.network(own), run.data.driver(2).network(own))
+    assert "for both states" in " ".join(verdict_lines(run.summary | {"intermediates": 2}))
     assert ladders[0].kts == ladders[1].kts and ladders[0].offsets != ladders[1].offsets
     a, b = (run.data.labeller.frames(state, np.arange(1)).energy.mean() for state in "AB")
     coldest, *_, hottest = ladders[0].kts

@@ -15,8 +15,9 @@ from openmm_committor.loop.obstacles import diagnose
 from openmm_committor.reweighting.collective import find_projection
 from openmm_committor.reweighting.dham import Dham
 from openmm_committor.reweighting.ensemble import Ensemble
+from openmm_committor.reweighting.landscape import Landscape
 from openmm_committor.reweighting.uncertainty import variances
-from openmm_committor.states.definition import Axis
+from openmm_committor.states.definition import NEITHER, Axis
 
 SEEDS = st.integers(0, 10_000)
 X = np.linspace(-1.3, 1.3, 2601)
@@ -145,6 +146,19 @@ def test_where_a_side_basin_may_or_may_not_count_the_error_covers_both_answers()
     jump = np.abs(np.diff(values)).argmax()
     assert (size := abs(values[jump + 1] - values[jump])) > 1
     assert errors[jump : jump + 2].min() > 0.9 * size and errors[[0, -1]].max() < size / 2
+
+
+def test_a_dip_that_is_the_states_whether_or_not_it_is_a_basin_adds_no_error():
+    """Its ridge would be high only under a second threshold that is stricter too."""
+
+    def energy(x):
+        return np.interp(x, [-2.4, -2, -1.5, -1, 0, 1, 1.3], [8, 0.8, 3.9, 0, 11, 0, 8])
+
+    ensemble = ensemble_of([swept(energy, -2.4, 1.3), swept(energy, 1.3, -2.4)])
+    finer = Landscape(ensemble.landscape.grid, ensemble.weights, ensemble.labels, 0.8)
+    assert (ensemble.landscape.count, finer.count) == (2, 3)
+    assert NEITHER in finer.owners(ensemble.weights, ensemble.labels, 0.8)
+    assert ensemble.basin_errors[2] < 0.01
 
 
 @pytest.mark.parametrize("bias", ["multithermal", "hills"])
