@@ -75,7 +75,7 @@ class FluxNetwork:
         None can lose exposure, and none is taken to add more than a reactive one does on average.
         """
         own = 1 / (2 * self.exposures[unfinished] * len(self.ends) * (self.total or 1e-100))
-        return float(np.minimum(own, 1 / max(np.count_nonzero(self.weights), 1)).sum())
+        return float(np.minimum(own, 1 / (np.count_nonzero(self.weights) or 1)).sum())
 
     @cached_property
     def routes(self) -> dict[tuple[int, ...], float]:

@@ -73,8 +73,8 @@ def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors
     if counts.any() and (unfolded or (far and counts.min() < counts.max() / 2)):
         # A rugged chain can have its contacts without its shape. Hills on both would lead it there,
         # and away from the unfolded frames that have the weight.
-        own = contacts(ordered, native[ordered])
-        variables = own | {f"RMSD from {'AB'[ordered]}": rmsd}
-        return Fold(variables, rugged, 1 - ordered, unrelated, tuple(own) if rugged else ())
+        fraction = contacts(ordered, native[ordered])
+        variables = fraction | {f"RMSD from {'AB'[ordered]}": rmsd}
+        return Fold(variables, rugged, 1 - ordered, unrelated, tuple(fraction) if rugged else ())
     lost = native & (lengths[::-1] > _STRETCH**2 * lengths)
     return Fold(contacts(0, lost[0]) | contacts(1, lost[1]), rugged)
