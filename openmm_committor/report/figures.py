@@ -52,6 +52,7 @@ def _axes(x_label: str, y_label: str, height: float = 3.4) -> tuple[Figure, Any]
 def curves(lines: dict[str, tuple[Array, Array, Array]], x_label: str, y_label: str) -> Figure:
     """Lines `(x, y, error)`, each in a band of one error bar."""
     figure, axes = _axes(x_label, y_label)
+    axes.ticklabel_format(axis="x", scilimits=(-4, 5), useMathText=True)  # or long times collide
     for name, (x, y, error) in lines.items():
         (line,) = axes.plot(x, y, ".-", markersize=3, label=name)
         axes.fill_between(x, y - error, y + error, alpha=0.25, color=line.get_color(), linewidth=0)
