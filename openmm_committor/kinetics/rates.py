@@ -23,7 +23,7 @@ from .shooter import Shooter, for_rates
 Made = TypeVar("Made")
 
 _FEWEST_REACTIVE = 3
-_NOTABLE_DOUBT = 0.05
+_NOTABLE_DOUBT, _ROUGH = 0.05, 0.3  # as shares of the flux
 _OF_THE_WALLS = (
     "The funnel's walls close other ways out, and turn back some ligands that would have left. "
     "That lowers k_off and k_on by the same factor, and leaves K_d as it is. Of the rates between A "
@@ -63,6 +63,11 @@ class Kinetics:
         self.network = replace(least, exposures=exposures / (1 + more / 2))
         self.doubt = more / (2 + more)
 
+    @cached_property
+    def scatter(self) -> float:
+        """The error that the number of pairs gives the flux, as a share of it."""
+        return self.network.error_of(lambda network: network.total) / self.network.total
+
     def sides(self, network: FluxNetwork) -> Array:
         """The chance that each frame was last in B."""
         q = np.where(self._places > 1, network.committors[self._places], np.nan)
@@ -91,9 +96,7 @@ class Kinetics:
         ensemble, network = self._ensemble, self.network
         molarity = STANDARD_VOLUME * self._shooter.run.binding.density
         relative = ensemble.log_ratio(self._shooter.points.density, molarity).error
-        relative = math.hypot(
-            relative, network.error_of(lambda n: n.total) / network.total, self.doubt
-        )
+        relative = math.hypot(relative, self.scatter, self.doubt)
         value = float(network.total / mean) if (mean := ensemble.weights @ molarity) else np.nan
         return Estimate(value, float(value * relative))
 
@@ -201,6 +204,12 @@ def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, 
         notes.append(f"There is no corrected estimate: {kinetics}.")
     else:
         corrected = kinetics.rates
+        if kinetics.scatter > _ROUGH:
+            notes.append(
+                "They rest on few reactive shots, and so give only an order of magnitude. Fast "
+                "paths are seldom drawn but count most, so the truth is more likely higher. "
+                "`openmm-committor analyze --shots N` fires more."
+            )
         if kinetics.doubt > _NOTABLE_DOUBT:
             notes.append(
                 f"Shots that reached no basin in time leave {kinetics.doubt:.0%} of doubt, which "

@@ -71,7 +71,7 @@ class Shooter:
         """Of the shots for the rates, which are in proportion to the mean of the density.
 
         The q of a rugged fold rests on few independent frames, and is fitted to be flat on just
-        those. Their mean of its slope is several times too low, but that of the driver's is not.
+        those. Their mean of its slope is several times too low. The smooth driver has no such fault.
         """
         run, data = self.run, self.run.data
         if not data.labeller.features.rugged:
@@ -87,8 +87,9 @@ class Shooter:
         """
         ensemble = self.run.variational_ensemble
         about = {"frames": len(ensemble.z), "intermediates": len(ensemble.intermediates)}
-        varies = about["intermediates"] or self.run.data.labeller.features.rugged
-        return about | ({"scale": self.points.rule.on_slopes} if varies else {})
+        if self.run.data.labeller.features.rugged:
+            return about | {"scale": float(self.points.density.mean())}
+        return about | ({"scale": self.points.rule.on_slopes} if about["intermediates"] else {})
 
     @cached_property
     def fired(self) -> Fired:

@@ -7,7 +7,7 @@ import numpy as np
 from ..analysis.basins import Chart
 from ..arrays import Array
 from ..descriptors import Descriptors
-from ..model import Network, dq_dz
+from ..model import Network, dq_dz, q_of_z
 from ..reweighting.collective import Projection
 from ..reweighting.ensemble import Ensemble
 from ..simulation.shooting import Observation
@@ -77,10 +77,15 @@ class ShootingPoints:
 
     @classmethod
     def of(cls, ensemble: Ensemble, labeller: Labeller, network: Network) -> "ShootingPoints":
-        """No few axes tell the misfolds of a chain apart, so there a shot goes on to a state."""
+        """No few axes tell the misfolds of a rugged chain apart, so there a shot goes on to a state.
+
+        Its `network` is a driver, whose slope reaches into the basins. So in place of that, most
+        shots are spread evenly over its q.
+        """
         landscape, features = ensemble.landscape, labeller.features.all
         basins, grid = landscape.of_frames, landscape.grid
-        stops = np.where(labeller.features.rugged, NEITHER, ensemble.places)
+        rugged = labeller.features.rugged
+        stops = np.where(rugged, NEITHER, ensemble.places)
         bottoms, away = np.full(grid.size + 1, NEITHER), ~np.isin(basins, landscape.homes)
         bottoms[grid.cells] = np.where(landscape.settled & away, stops[basins], NEITHER)
         located = labeller.states, ensemble.projection, grid.chart()
@@ -91,10 +96,12 @@ class ShootingPoints:
         ridges = 1 + np.append(landscape.ridges(stops), -1)
         on_ridges = np.bincount(ridges[cells], free * (ridges[cells] > 0), ridges.max() + 1)
         shares = _SHARES[bool(stops.max() > 1)]
+        in_bins = np.bincount(bins, free, len(_Z_EDGES) - 1)
+        along_q = np.diff(q_of_z(_Z_EDGES)) / np.where(in_bins > 0, in_bins, np.inf)
         rule = replace(
             blind,
-            on_slopes=shares[0] / (free @ slopes or np.inf),
-            along_z=_evenly(np.bincount(bins, free, len(_Z_EDGES) - 1), shares[1]),
+            on_slopes=0.0 if rugged else shares[0] / (free @ slopes or np.inf),
+            along_z=_evenly(in_bins, shares[1]) + rugged * shares[0] * along_q,
             on_ridges=_evenly(on_ridges, shares[2])[ridges],
         )
         density = rule.density(places, slopes, bins, cells)

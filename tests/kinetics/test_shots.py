@@ -149,6 +149,15 @@ def test_undecided_pairs_widen_the_error_of_a_rate_until_there_is_none(well_run)
         cut(0.7)
 
 
+def test_a_rate_from_few_reactive_pairs_is_called_rough(well_run):
+    shooter = Shooter(well_run)
+    pairs = shooter.pairs(True)
+    fifth = np.flatnonzero([len(set(pair.ends)) > 1 for pair in pairs])[4]
+    for count, rough in ((fifth + 1, True), (len(pairs), False)):
+        note = describe_rates(well_run, Kinetics(shooter, pairs[:count]), count)["note"]
+        assert ("an order of magnitude" in note) == rough
+
+
 def test_shots_are_the_same_after_a_kill_and_on_workers(well_run, tmp_path):
     def fire(name, executor):
         if not (tmp_path / name).exists():

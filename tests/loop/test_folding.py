@@ -52,7 +52,7 @@ def test_a_fold_is_tempered_unless_that_is_turned_off(tmp_path, no_report, monke
         Shooter(run).points.rule,
         ensemble.features(np.arange(9))[:, : len(run.model.descriptors)],
     )
-    assert (rule.bottoms == NEITHER).all()  # shots go on to a state
+    assert not rule.on_slopes and (rule.bottoms == NEITHER).all()  # shots go on to a state
     np.testing.assert_array_equal(rule.network(own), run.data.driver(2).network(own))
     assert "for both states" in " ".join(verdict_lines(run.summary | {"intermediates": 2}))
     assert ladders[0].kts == ladders[1].kts and ladders[0].offsets != ladders[1].offsets
