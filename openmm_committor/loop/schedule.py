@@ -79,7 +79,10 @@ def _missing(records: Sequence[Record], settings: Settings) -> list[str]:
         if last["round_trips"] < goal.round_trips:
             missing.append(f"there are {last['round_trips']} of {goal.round_trips} round trips")
         if error > target:
-            missing.append(f"the error of {name} is {error:.2g}, above the target of {target:.2g}")
+            above = "just above" if f"{error:.2g}" == f"{target:.2g}" else "above"
+            missing.append(
+                f"the error of {name} is {error:.2g}, {above} the target of {target:.2g}"
+            )
             if last.get("disagreement") is not None:
                 missing.append(describe_disagreement(last))
         if last["transitions"] < 2:
