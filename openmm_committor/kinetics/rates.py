@@ -206,7 +206,7 @@ def describe_rates(run: Run, kinetics: Kinetics | str, pairs: int) -> dict[str, 
         corrected = kinetics.rates
         if kinetics.scatter > _ROUGH:
             notes.append(
-                "They rest on few reactive shots, and so give only an order of magnitude. Fast "
+                "Few shots were reactive, so the rates give only an order of magnitude. Fast "
                 "paths are seldom drawn but count most, so the truth is more likely higher. "
                 "`openmm-committor analyze --shots N` fires more."
             )

@@ -82,7 +82,8 @@ class Ensemble:
         self.weights = weights / weights.sum()
         self.landscape = Landscape(self._grid, self.weights, self.labels)
         overlap = np.isfinite(self.landscape.barrier(self.weights)) or self.round_trips > 0
-        self.crossed = bool(overlap and (a & b).any())
+        owned = self.two_state or np.isin((0, 1), self.owners).all()
+        self.crossed = bool(overlap and (a & b).any() and owned)
 
     def flattened(self, network: Network) -> "Ensemble":
         """The ensemble under `multithermal` and `hills`, read by the network that is to bias it."""

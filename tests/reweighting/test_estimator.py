@@ -108,6 +108,14 @@ def test_walks_that_only_overlap_give_the_free_energy_and_those_that_do_not_give
     assert (apart := reaching(-0.3)).delta_f() is None and diagnose(apart, 1) == "wall"
 
 
+def test_states_are_not_joined_while_most_of_one_lies_where_no_walker_returned_from():
+    there = np.linspace(-1.3, 1.1, 200)
+    beyond = np.r_[np.linspace(1.1, 2, 400), np.random.default_rng(0).uniform(1.7, 2, 2000)]
+    x = np.r_[np.tile(np.r_[there, there[::-1]], 12), there, beyond]
+    ensemble = ensemble_of([walk(x, np.exp(-wells(0)(np.minimum(x, 1))))])
+    assert ensemble.round_trips and not ensemble.crossed and ensemble.delta_f() is None
+
+
 def test_walkers_that_turn_just_short_of_the_states_are_told_from_slow_ones():
     there = np.linspace(0.88, -0.88, 200)
     x = np.r_[np.linspace(-1, 1, 200), np.linspace(1, 0.88, 9), np.tile(np.r_[there, -there], 9)]
