@@ -9,7 +9,7 @@ from ..simulation.engine import Job
 from ..simulation.executors import Executor
 from ..simulation.platforms import GPUS, Hardware
 from ..simulation.timing import Race, race_carriers
-from ..training.trainer import random_network
+from ..training.loss import random_network
 from .problem import Problem
 
 log = logging.getLogger(__name__)

@@ -128,7 +128,7 @@ def _starting_networks(run: Run, committors: Array) -> list[Network]:
         return [start]
     most, seed = run.problem.settings.training.max_frames or 0, run.problem.settings.seed
     data = fill(run.data.dataset(ensemble), ensemble, most, seed, start, committors)
-    return [start, with_plateaus(data, start, seed)]
+    return [start, with_plateaus(data, start)]
 
 
 def refined_model(shooter: Shooter, committors: Array) -> Committor | None:

@@ -22,7 +22,6 @@ from ..reweighting.thinning import fill
 from ..settings.method import TrainingSettings
 from ..simulation.engine import seed_of
 from ..training import Dataset, Fit, train
-from ..training.trainer import STRONGEST
 from .record import Record, has_met
 
 log = logging.getLogger(__name__)
@@ -56,19 +55,18 @@ class Learner:
         options = self._options.model_copy(update={"optimizer": "none"} if start else {})
         return self._train(frames, options, start, only_classify=True)
 
-    def driver(self, ensemble: Ensemble, start: Network, decay: float = STRONGEST) -> Network:
+    def driver(self, ensemble: Ensemble, start: Network) -> Network:
         if not _reaches_both_states(ensemble):
             return start
         flattened = ensemble.flattened(start)
         most = (self._options.max_frames or 0) // 2
         frames = self._frames(flattened, start, most, _tempering(flattened))
-        options = self._options.model_copy(update={"regularization": decay})
-        fit = self._train(frames, options, start, regularization=decay, keep_smooth=True)
-        return fit.committor.network
+        options = self._options.model_copy(update={"regularization": None})
+        return self._train(frames, options, start, keep_smooth=True).committor.network
 
     def both(self, ensemble: Ensemble, start: Network, records: Sequence[Record]) -> Fit:
         """Store any driver, and return the committor. `start` is that of the last of `records`."""
-        options, problem, decay = self._options, self.data.problem, records[-1]["regularization"]
+        options, problem = self._options, self.data.problem
         informed = _reaches_both_states(ensemble)
         if options.optimizer == "lbfgs":
             informed, driver = ensemble.crossed, self.data.driver(self.iteration - 1).network
@@ -76,12 +74,11 @@ class Learner:
             if few or has_met(records, "wall") or len(ensemble.intermediates) or ensemble.tempered:
                 driver = self.driver(ensemble, driver)
                 Committor(problem.descriptors, driver).save(self.data.stage(self.iteration).driver)
-            # A committor whose decay was never eased rests on a few frames. The driver is a better start.
-            if few and (decay or STRONGEST) >= STRONGEST and not problem.initial_network:
+            if not (records[-1]["regularization"] or problem.initial_network):  # never yet trained
                 start, ensemble = driver, ensemble.with_z(ensemble.z_of(driver))
         options = options if informed else options.model_copy(update={"optimizer": "none"})
         frames = self._frames(ensemble, start, options.max_frames or 0)
-        fit = self._train(frames, options, start, regularization=decay)
+        fit = self._train(frames, options, start)
         if fit.regularization:
             log.debug("Chose regularization %.2g and alpha %.2g", fit.regularization, fit.alpha)
         return fit

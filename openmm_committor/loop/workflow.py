@@ -22,7 +22,6 @@ from ..storage.folder import RunFolder
 from ..storage.lock import confirm_held
 from ..storage.plan import Plan
 from ..training import Fit
-from ..training.trainer import STRONGEST
 from .learning import Learner
 from .obstacles import EXPLANATIONS, Obstacle, diagnose
 from .record import Record
@@ -117,7 +116,7 @@ class Workflow:
         return sampled
 
     def _biased(self, iteration: int, attempt: int) -> Checkpoint:
-        """After a blow-up, the driver is retrained under a stronger decay, and has a gentler z."""
+        """After a blow-up, the driver has a gentler z."""
         stage, retries = self.data.stage(iteration), min(attempt, _RETRIES)
         known, self._reweighted = self._reweighted, None
         if iteration > 1 and not (known or stage.checkpoint.exists()):
@@ -125,11 +124,7 @@ class Workflow:
             known = self._ensemble(range(1, iteration), network, self._slow_motions)
         driver, damping = self.data.driver(iteration - 1), _DAMPING**retries
         if attempt and not stage.bias_model.exists():
-            network = driver.network
-            if known and self.settings.training.optimizer == "lbfgs":
-                learner = Learner(self.data, iteration, self.sampler.stop)
-                network = learner.driver(known, network, STRONGEST * 4**retries)
-            Committor(driver.descriptors, network.times(damping)).save(stage.bias_model)
+            Committor(driver.descriptors, driver.network.times(damping)).save(stage.bias_model)
         driver = self.data.read_model(stage.bias_model) if attempt else driver
         return self.sampler.biased(self.data, self.records, attempt, driver, damping, known)
 

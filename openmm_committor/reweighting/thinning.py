@@ -8,6 +8,9 @@ from ..model import STEEPNESS, Network, dq_dz
 from ..training.dataset import Dataset, held_out_blocks
 from .ensemble import Ensemble
 
+_FRAMES_FOR_A_POINT = 10
+_LIGHTEST = 0.02  # of the frames
+
 
 def squared_slopes(ensemble: Ensemble, network: Network) -> Array:
     """|∇z|² by the descriptors, on every frame."""
@@ -52,18 +55,26 @@ def fill(
     for _ in range(6 * (len(flux) > most)):  # what the sure frames cannot use goes to the others
         chance = np.minimum(1.0, scale * importance)
         scale *= most / chance.sum()
-    kept = np.random.default_rng(seed).random(len(flux)) < chance
+    rng = np.random.default_rng(seed)
+    kept = rng.random(len(flux)) < chance
     held_out = np.concatenate([held_out_blocks(len(walk.time)) for walk in ensemble.walks])
     numbers, weights = np.flatnonzero(kept), boltzmann / chance
     rough = ensemble.landscape.rough_z(boltzmann, ensemble.walkers)
+    depths = np.zeros(len(rough))
     if committors is not None:
-        known = logit(committors)[ensemble.frame_places] / STEEPNESS
-        rough = np.where(ensemble.depths > 0, known, rough)
-    depths = ensemble.depths * power
+        depths, known = ensemble.depths, logit(committors)[ensemble.frame_places] / STEEPNESS
+        rough = np.where(depths > 0, known, rough)
     step = max(1, 4_000_000 // len(data.atoms))
     for part in np.split(numbers, np.arange(step, len(numbers), step)):
         frames = ensemble.frames(part, data.atoms)
         more = held_out[part], rough[part], depths[part]
         data.add(frames.positions, weights[part], frames.boxes, *more)
+    # Where the frames leave a gap, q could step unseen, and K would fall without end. So the gaps
+    # get points too, as in a gradient penalty (Gulrajani and others, NeurIPS 2017). They weigh as
+    # little as the lightest frames, and so count only while no frame has been in the gap.
+    count = min(step, most // _FRAMES_FOR_A_POINT)
+    frames = ensemble.frames(rng.choice(len(flux), count), data.atoms)
+    lightest = np.sort(boltzmann)[: 1 + int(_LIGHTEST * len(flux))].sum()
+    data.add_between(frames.positions, lightest, frames.boxes, seed)
     data.balance()
     return data

@@ -1,5 +1,6 @@
 """Frames in the form that the loss reads: scaled inputs, weights and metrics, in small chunks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -127,31 +128,35 @@ class Dataset:
         known. `held_out` marks the frames that only judge the fit; by default a fifth do.
         `guide` is a rough z for each frame, or NaN, on which the fit leans at first. `depths`
         say how many kT a frame of an intermediate lies below the lowest way out, and are otherwise 0.
+        The fit stays near the guide in a deep one.
         """
+        for chunks, part, values, metric in self._chunked(frames, boxes, held_out):
+            more = (None if each is None else each[part] for each in (guide, depths))
+            chunks.append(Chunk(self.inputs(values), weights[part], metric, *more))
+
+    def add_between(self, frames: Array, weight: float, boxes: Array | None, seed: int) -> None:
+        """Add points on the lines between random pairs of `frames`, with `weight` in all."""
+        rng, each = np.random.default_rng(seed), weight / len(frames)
+        for chunks, part, values, metric in self._chunked(frames, boxes, None):
+            values = values + rng.random((len(part), 1)) * (rng.permutation(values) - values)
+            chunks.append(Chunk(self.inputs(values), np.full(len(part), each), metric))
+
+    def _chunked(
+        self, frames: Array, boxes: Array | None, held_out: Array | None
+    ) -> Iterator[tuple[list[Chunk], Array, Array, Metric]]:
+        """The list that each chunk belongs in, the numbers of its frames, their values and metric."""
         if held_out is None:
             held_out = held_out_blocks(len(frames))
         for chunks, mask in ((self.fitted, ~held_out), (self.held_out, held_out)):
             chosen = np.flatnonzero(mask)
-            for part in (
-                np.array_split(chosen, -(-len(chosen) // self._chunk)) if len(chosen) else ()
-            ):
+            count = -(-len(chosen) // self._chunk)
+            for part in np.array_split(chosen, count) if count else ():
                 if frames.ndim == 2:
-                    values, metric = (
-                        frames[part],
-                        identity_metric(len(part), self.scale, self.dtype),
-                    )
+                    metric = identity_metric(len(part), self.scale, self.dtype)
+                    yield chunks, part, frames[part], metric
                 else:
                     box = None if boxes is None else boxes[part]
-                    values, metric = self._measure(frames[part], box)
-                chunks.append(
-                    Chunk(
-                        self.inputs(values),
-                        weights[part],
-                        metric,
-                        None if guide is None else guide[part],
-                        None if depths is None else depths[part],
-                    )
-                )
+                    yield chunks, part, *self._measure(frames[part], box)
 
     def scaled(self, network: Network) -> Network:
         """The same function, of the scaled inputs."""

@@ -37,6 +37,14 @@ def unflatten(theta: Array, sizes: Sequence[int]) -> Layers:
     return layers
 
 
+def random_network(sizes: Sequence[int], seed: int) -> Network:
+    rng = np.random.default_rng(seed)
+    shapes = zip(sizes[1:], sizes, strict=False)
+    return Network(
+        [(rng.uniform(-1, 1, (n, m)) / m**0.5, rng.uniform(-1, 1, n) / m**0.5) for n, m in shapes]
+    )
+
+
 class _Pass:
     """z and ∂z/∂inputs for a chunk, with what the gradient of any function of them needs."""
 
@@ -102,10 +110,7 @@ def _k_term(
     run = _Pass(layers, chunk.inputs)
     g = run.input_gradient()
     metric_g = chunk.metric(g)
-    weights = chunk.weights
-    if chunk.depths is not None and strengths.flooded_to < np.inf:
-        weights = weights * np.exp(np.minimum(strengths.flooded_to - chunk.depths, 0.0))
-    factor = _flush(k_factor * weights * dq_dz(run.z) ** 2)
+    factor = _flush(k_factor * chunk.weights * dq_dz(run.z) ** 2)
     squares, excess = np.einsum("fi,fi->f", g, metric_g), _excess(run.z)
     by_z = 2 * STEEPNESS * (1 - 2 * q_of_z(run.z)) * factor * squares + 2 * z_factor * excess
     factor += strengths.tension / frames
@@ -118,7 +123,7 @@ def _k_term(
         miss = run.z - np.clip(run.z, least, most)
         value += strengths.guidance / frames * miss @ miss
         by_z += 2 * strengths.guidance / frames * miss
-    if chunk.guide is not None and strengths.hold:
+    if chunk.guide is not None and chunk.plateau.any():
         off = np.where(chunk.plateau, run.z - chunk.guide, 0.0)
         off -= np.clip(off, -strengths.leeway, strengths.leeway)
         value += strengths.hold / frames * off @ off
@@ -145,16 +150,14 @@ def _margin_term(layers: Layers, inputs: Array, side: int) -> tuple[float, Array
 
 
 class Strengths(NamedTuple):
-    """The loss is (K + alpha·L_b)/unit + decay·‖θ‖² + z_penalty·⟨max(|z| - Z_LIMIT, 0)²⟩, and more.
+    """The loss is (K + alpha·L_b)/unit + decay·‖θ - θ₀‖² + z_penalty·⟨max(|z| - Z_LIMIT, 0)²⟩, and more.
 
     K does not care what z does deep in a basin, and lets it go flat or turn back there. But the
     bias needs it to lead on to the bottom. So `pull` draws the mean z of each state to `ends`, and
     `tension`·⟨|∇z|²⟩, over the frames as they were sampled, spreads the fall evenly along the way.
     K also rests on a few heavy frames until there are many. `guidance` weighs the square of the
     distance from the dataset's rough z, which every frame has a say in.
-
-    `hold` keeps the z of each intermediate within `leeway` of the rough one. K counts no
-    intermediate as more than `flooded_to` kT deep.
+    `hold` keeps the z of each intermediate within `leeway` of the rough one.
     """
 
     unit: float
@@ -167,7 +170,6 @@ class Strengths(NamedTuple):
     guidance: float = 0.0
     hold: float = 0.0
     leeway: float = 0.0
-    flooded_to: float = np.inf
 
 
 class Measurement(NamedTuple):
@@ -184,10 +186,15 @@ class Loss:
 
     Chunks run on a pool of threads and are summed in order, so the result does not depend on
     how many there are.
+
+    The weights decay toward θ₀, a random network without its output (Kumar, Marklund and Van Roy,
+    arXiv:2308.11958). A decay toward 0 makes all the units alike, and no later descent parts them.
     """
 
     def __init__(self, data: Dataset, sizes: Sequence[int], pool: ThreadPoolExecutor) -> None:
         self.data, self.sizes, self._pool = data, sizes, pool
+        self._anchor = flatten(random_network(sizes, 0))
+        self._anchor[-1 - sizes[-2] :] = 0.0
 
     def _layers(self, theta: Array) -> Layers:
         return unflatten(_flush(theta).astype(self.data.dtype), self.sizes)
@@ -196,7 +203,8 @@ class Loss:
         self, terms: list[Callable[[], Any]], theta: Array, decay: float
     ) -> tuple[float, Array]:
         values, gradients = zip(*self._pool.map(lambda term: term(), terms), strict=True)
-        return float(sum(values) + decay * theta @ theta), sum(gradients) + 2 * decay * theta
+        away = theta - self._anchor
+        return float(sum(values) + decay * away @ away), sum(gradients) + 2 * decay * away
 
     def variational(self, theta: Array, strengths: Strengths) -> tuple[float, Array]:
         layers, data, decay = self._layers(theta), self.data, strengths.decay
@@ -212,16 +220,6 @@ class Loss:
     def classifier(self, theta: Array, decay: float) -> tuple[float, Array]:
         layers, states = self._layers(theta), ((self.data.a, -1), (self.data.b, 1))
         return self._sum([partial(_margin_term, layers, *state) for state in states], theta, decay)
-
-    def miss(self, theta: Array) -> float | None:
-        """The mean distance of z from the rough z on the plateaus, if there are any."""
-        layers = self._layers(theta)
-        misses = [
-            np.abs(_Pass(layers, chunk.inputs[chunk.plateau]).z - chunk.guide[chunk.plateau])
-            for chunk in self.data.fitted
-            if chunk.guide is not None and chunk.plateau.any()
-        ]
-        return float(np.concatenate(misses).mean()) if misses else None
 
     def measure(self, theta: Array, chunks: Sequence[Chunk]) -> Measurement:
         layers = self._layers(theta)

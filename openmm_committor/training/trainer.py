@@ -1,4 +1,4 @@
-"""Minimising the loss: L-BFGS with a regularisation chosen on held-out frames, or Adam."""
+"""Minimising the loss: L-BFGS under a weight decay that the frames set, or Adam."""
 
 import logging
 import threading
@@ -19,17 +19,17 @@ from ..machine import usable_cores
 from ..model import Committor, Network
 from ..settings.method import TrainingSettings
 from .dataset import Dataset
-from .loss import Loss, Measurement, Strengths, flatten, unflatten
+from .loss import Loss, Measurement, Strengths, flatten, random_network, unflatten
 
 log = logging.getLogger(__name__)
 
 Objective = Callable[[Array], tuple[float, Array]]
 
-STRONGEST = 1e-2  # the regularisation is η/K, which makes it the same number for every system
-_WEAKEST = 3e-6
-_EASING = 4.0
-_STAGES, _STEPS = 4, 60
-_SHAKE = 0.4  # of the weights of a new network
+# The weight decay, which is η/K, is 1 over the effective frames behind K and these, as a prior's is.
+_PRIOR_FRAMES = 25
+_SMOOTH = 1e-2  # the least weight decay of a network that is kept smooth
+_STAGES, _STEPS = 6, 60
+_LEAST_GAIN = 0.002  # in held-out K, for which another stage is made
 _ALPHA_OVER_K = 1e4
 _CLASSIFIER_DECAY = 1e-3
 # How firmly z is shaped in the basins, beside a K of 1. It must keep up with the weight decay.
@@ -37,18 +37,8 @@ _SHAPING, _SHAPING_FOR_DECAY = 0.01, 20.0
 _GUIDANCE = 30.0  # over the weight decay, with which it fades
 # In a basin B kT deep, the true z is about B/3.
 _DEPTH_FOR_Z, _LEAST_END, _MOST_END = 3.5, 3.0, 11.0
-# With fewer effective frames than this behind K, the step of q is hiding in a gap in the data.
-_FEWEST_EFFECTIVE = 100
-_COLLAPSED = 5
-_THINNED = 10  # times fewer effective frames than before, which no better q explains
-# In z. A grid knows nothing of masses, so its q of an intermediate may be this far out.
-_LEEWAY = 0.3
 _HOLD = 30.0
-_FOR_PLATEAUS = 1e-4  # the strongest decay under which one lasts
-_FLOOD_LEVELS = (4.0, 7.0, 10.0, 14.0)  # kT
-_ENOUGH_FOR_PLATEAUS = 1000  # effective frames behind K
-_FAST = 0.5  # a fall in held-out K that no overfitting explains
-_NOISE = 0.002  # a rise in held-out K that is no sign of overfitting
+_LEEWAY = 0.3  # in z, by which a rough one may be out
 
 
 @dataclass(frozen=True)
@@ -74,14 +64,6 @@ class _Measured(NamedTuple):
     def score(self, alpha: float) -> float:
         """K + α·L_b on the held-out frames, by which networks are compared."""
         return self.held_out.k + alpha * self.held_out.boundary
-
-
-def _hides(new: _Measured, old: _Measured) -> bool:
-    """Whether K fell because q now steps between frames, as held-out ones miss just as well.
-
-    A bias on such a z changes within one time step. Walkers then cross it without feeling it.
-    """
-    return new.fitted.effective_size < min(old.fitted.effective_size / _THINNED, _FEWEST_EFFECTIVE)
 
 
 def _measured(loss: Loss, theta: Array) -> _Measured:
@@ -122,8 +104,7 @@ def train(
     """Fit the committor to `data`, from `start` or else from a classifier of the two states.
 
     With `only_classify` the frames are taken to be unbiased, and to say nothing of the barrier.
-    `regularization` is the one chosen for `start`: the search then begins there. `keep_smooth`
-    ends it there too.
+    `regularization` is the weight decay of the first stage. `keep_smooth` never eases it.
     """
     settings = settings or TrainingSettings()
     if not data.fitted or not data.held_out:
@@ -150,30 +131,13 @@ def train(
             if start is None:
                 objective = partial(loss.classifier, decay=_CLASSIFIER_DECAY)
                 now = _measured(loss, _lbfgs(objective, theta, settings.first_steps or 200, tick))
-            # An eased model has rested on many frames. One new heavy frame does not undo that.
-            proven = not settings.regularization and (regularization or STRONGEST) < STRONGEST
-            collapsed = start and not proven and now.fitted.effective_size < _COLLAPSED
-            if not only_classify and not collapsed:
-                miss = loss.miss(now.theta)
-                held = miss is not None and miss < 2 * _LEEWAY
-                ample = regularization == _WEAKEST and now.fitted.effective_size > len(theta)
-                ample = ample and not (keep_smooth or settings.regularization)
-                shaken = _shaken(loss, now, settings, held, seed, tick) if ample else None
-                now, alpha, chosen = shaken or _search(
-                    loss, now, settings, regularization, keep_smooth, held, tick
+            if not only_classify:
+                now, alpha, chosen = _descend(
+                    loss, now, settings, regularization, keep_smooth, tick
                 )
-                enough = now.fitted.effective_size > _ENOUGH_FOR_PLATEAUS
-                if miss is not None and enough and not held and not keep_smooth:
-                    gentle = min(chosen, settings.regularization or _FOR_PLATEAUS)
-                    new = _onto_plateaus(loss, now, settings, gentle, seed, tick)
-                    old_k, new_k = now.score(alpha), new.score(alpha)
-                    log.debug("On the plateaus, held-out K is %.3f times as large", new_k / old_k)
-                    if new_k < old_k:
-                        now, chosen = new, gentle
     theta, fitted, held_out = now
-    searched = settings.optimizer == "lbfgs" and not only_classify
-    if start and searched and fitted.effective_size < _COLLAPSED:
-        log.warning("The committor has collapsed onto a few frames: training afresh")
+    if start and chosen and fitted.effective_size < 2:  # a cliff, from which no slope leads away
+        log.warning("The committor has collapsed onto a single frame: training afresh")
         afresh = settings.model_copy(update={"hidden": tuple(network.sizes[1:-1])})
         fit = train(data, afresh, None, seed, keep_smooth=keep_smooth, stop=stop, progress=progress)
         return replace(fit, k_before=before.held_out.k * data.held_out_balance)
@@ -196,14 +160,6 @@ def train(
     )
 
 
-def random_network(sizes: list[int], seed: int) -> Network:
-    rng = np.random.default_rng(seed)
-    shapes = zip(sizes[1:], sizes, strict=False)
-    return Network(
-        [(rng.uniform(-1, 1, (n, m)) / m**0.5, rng.uniform(-1, 1, n) / m**0.5) for n, m in shapes]
-    )
-
-
 def _lbfgs(objective: Objective, theta: Array, steps: int, tick: Callable[[float], None]) -> Array:
     """Minimise the logarithm of a positive objective, which spans orders of magnitude."""
     calls = 0
@@ -218,142 +174,66 @@ def _lbfgs(objective: Objective, theta: Array, steps: int, tick: Callable[[float
     return minimize(logarithm, theta, jac=True, method="L-BFGS-B", options=options).x
 
 
-def _strengths(
-    fitted: Measurement, k: float, decay: float, settings: TrainingSettings
-) -> Strengths:
-    unit, shaping = max(k, 1e-100), _SHAPING + _SHAPING_FOR_DECAY * decay
+def _stage(
+    loss: Loss,
+    start: _Measured,
+    decay: float,
+    settings: TrainingSettings,
+    tick: Callable[[float], None],
+    leeway: float = _LEEWAY,
+) -> tuple[_Measured, float]:
+    """One descent, with each term weighed against its size at the `start`. Returns α too."""
+    fitted = start.fitted
+    unit, shaping = max(start.held_out.k, fitted.k, 1e-100), _SHAPING + _SHAPING_FOR_DECAY * decay
     a, b = np.clip(np.divide(fitted.depths, _DEPTH_FOR_Z), _LEAST_END, _MOST_END)
     alpha, tension = settings.alpha or _ALPHA_OVER_K * unit, shaping / max(fitted.slope, 1e-100)
-    return Strengths(unit, alpha, decay, 1.0, tension, shaping / 2, (-a, b), _GUIDANCE * decay)
+    guided = _GUIDANCE * decay, _HOLD, leeway
+    strengths = Strengths(unit, alpha, decay, 1.0, tension, shaping / 2, (-a, b), *guided)
+    objective = partial(loss.variational, strengths=strengths)
+    return _measured(loss, _lbfgs(objective, start.theta, settings.steps or _STEPS, tick)), alpha
 
 
-def _strengths_of_stage(
-    start: _Measured, decay: float, settings: TrainingSettings, held: bool
-) -> Strengths:
-    k = max(start.held_out.k, start.fitted.k)
-    strengths = _strengths(start.fitted, k, decay, settings)
-    return strengths._replace(hold=_HOLD * held, leeway=_LEEWAY)
+def _decay(now: _Measured) -> float:
+    """A network that slips its step between the frames rests on fewer, and so is drawn back."""
+    return 1 / (_PRIOR_FRAMES + now.fitted.effective_size)
 
 
-def _onto_plateaus(
+def _descend(
     loss: Loss,
     now: _Measured,
     settings: TrainingSettings,
-    decay: float,
-    seed: int,
-    tick: Callable[[float], None],
-    leeway: float = _LEEWAY,
-) -> _Measured:
-    """A new network that gives the intermediates their own q.
-
-    A network gets a deep intermediate out of K most easily by putting it beside a state, where q
-    is flat anyway. The true plateau is lower still, but no slope leads there, and the decay has
-    left the old network too few distinct units to build one. So a new one copies the rough z, and
-    learns to be flat as the intermediates are let down to their real depth.
-    """
-    *hidden, output = random_network(list(loss.sizes), seed).layers
-    theta = flatten(Network([*((2 * weight, 2 * bias) for weight, bias in hidden), output]))
-    usual = _strengths(now.fitted, now.fitted.k, decay, settings)._replace(hold=_HOLD)
-    deepest = max(chunk.depths.max() for chunk in loss.data.fitted if chunk.depths is not None)
-    for strengths in (
-        usual._replace(unit=1e6 * usual.unit, guidance=10.0),
-        *(usual._replace(flooded_to=level) for level in _FLOOD_LEVELS if level < deepest - 1),
-        usual,
-        usual._replace(leeway=leeway),
-    ):
-        objective = partial(loss.variational, strengths=strengths)
-        theta = _lbfgs(objective, theta, settings.steps or _STEPS, lambda _: tick(1.0))
-    return _measured(loss, theta)
-
-
-def with_plateaus(data: Dataset, start: Network, seed: int) -> Network:
-    """A network of the shape of `start`, held in each intermediate to the guide of `data`."""
-    with _loss(data, start.sizes) as loss:
-        now = _measured(loss, flatten(data.scaled(start)))
-        found = _onto_plateaus(
-            loss, now, TrainingSettings(), _FOR_PLATEAUS, seed, lambda _: None, 0
-        )
-    return data.raw(Network(unflatten(found.theta, start.sizes)))
-
-
-def _shaken(
-    loss: Loss,
-    start: _Measured,
-    settings: TrainingSettings,
-    held: bool,
-    seed: int,
-    tick: Callable[[float], None],
-) -> tuple[_Measured, float, float] | None:
-    """One long descent from shaken weights, if held-out frames prefer where it ends.
-
-    With more effective frames than weights, the optimiser limits K and the data do not. The early,
-    strong decay has made the units alike, which is a saddle that short stages do not leave.
-    """
-    strengths = _strengths_of_stage(start, _WEAKEST, settings, held)
-    theta = start.theta + _SHAKE * flatten(random_network(list(loss.sizes), seed))
-    objective, steps = partial(loss.variational, strengths=strengths), settings.steps or _STEPS
-    end = _measured(loss, _lbfgs(objective, theta, _STAGES * steps, tick))
-    alpha = strengths.alpha
-    better = end.score(alpha) < start.score(alpha) and not _hides(end, start)
-    return (end, alpha, _WEAKEST) if better else None
-
-
-def _search(
-    loss: Loss,
-    start: _Measured,
-    settings: TrainingSettings,
-    previous: float | None,
+    first_decay: float | None,
     keep_smooth: bool,
-    held: bool,
     tick: Callable[[float], None],
 ) -> tuple[_Measured, float, float]:
-    """Ease the weight decay stage by stage, for as long as held-out frames reward it.
-
-    The decay acts beside K, inside the logarithm, where it bounds the loss from below. Without
-    it the network would hide the step of q in any gap in the data, and K would fall without end.
-    `held` says that z is on the plateaus of the intermediates, and is to stay there.
-    """
-    given = settings.regularization
-    decay = given or min(STRONGEST, previous or STRONGEST)
-    stages, steps = (
-        _STAGES + (0 if previous or given else 2),
-        settings.steps or (_STEPS if previous else 100),
-    )
-    stages = 2 if keep_smooth else stages
-    best: tuple[_Measured, float, float] | None = None
-    reached, drift = start, 0.0
+    """Stage by stage, for as long as held-out frames reward it. Returns α and the decay too."""
+    stages, least = (2, first_decay or _SMOOTH) if keep_smooth else (_STAGES, 0.0)
+    ends: list[tuple[_Measured, float, float]] = []
     for stage in range(stages):
-        last, theta = reached, reached.theta
-        strengths = _strengths_of_stage(last, decay, settings, held)
-        objective, alpha = partial(loss.variational, strengths=strengths), strengths.alpha
-        theta = _lbfgs(objective, theta, steps, lambda f, done=stage: tick((done + f) / stages))  # type: ignore[misc]
-        reached = _measured(loss, theta)
-        fitted, gain = reached.fitted, 1 - reached.score(alpha) / last.score(alpha)
+        decay = settings.regularization or (not stage and first_decay) or max(_decay(now), least)
+        last = now
+        now, alpha = _stage(loss, last, decay, settings, lambda f: tick((len(ends) + f) / stages))
+        gain = 1 - now.score(alpha) / last.score(alpha)
         log.debug(
-            "regularization %.1e: K %.4g fitted, %.4g held out, %.0f effective frames, gain %.4f, |θ|² %.0f",
+            "regularization %.1e: K %.4g fitted, %.4g held out, on %.0f effective frames",
             decay,
-            fitted.k,
-            reached.held_out.k,
-            fitted.effective_size,
-            gain,
-            theta @ theta,
+            now.fitted.k,
+            now.held_out.k,
+            now.fitted.effective_size,
         )
-        if decay < STRONGEST and (_hides(reached, last) or _hides(reached, start)):
-            return best or (start, alpha, decay)
-        drift = min(drift + gain, 0.0) if best else 0.0
-        few = fitted.effective_size < _FEWEST_EFFECTIVE
-        if best and (drift < -_NOISE or (few and gain < _FAST / 2)):
-            break
-        best = reached, alpha, decay
-        if decay == (given or _WEAKEST) and gain < _NOISE / 4:
-            break
-        # While K is still falling fast, η falls with it, and that is easing enough.
-        if not given and gain < _FAST:
-            if keep_smooth or few:
-                break
-            decay = max(decay / _EASING, _WEAKEST)
-    assert best is not None
-    return best
+        ends.append((now, alpha, decay))
+        if stage and gain < _LEAST_GAIN:
+            return ends[-1 if gain > 0 else -2]
+    return ends[-1]
+
+
+def with_plateaus(data: Dataset, start: Network) -> Network:
+    """`start`, drawn in each intermediate to the guide of `data`, with no leeway."""
+    with _loss(data, start.sizes) as loss:
+        now = _measured(loss, flatten(data.scaled(start)))
+        for _ in range(_STAGES):
+            now = _stage(loss, now, _decay(now), TrainingSettings(), lambda _: None, 0.0)[0]
+    return data.raw(Network(unflatten(now.theta, start.sizes)))
 
 
 def _adam(

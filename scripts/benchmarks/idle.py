@@ -29,7 +29,7 @@ from openmm_committor.simulation.sampling import Pace, run_walkers
 from openmm_committor.simulation.walker import Parcel
 from openmm_committor.storage.checkpoint import Checkpoint, WalkerState
 from openmm_committor.storage.folder import Stage
-from openmm_committor.training.trainer import random_network
+from openmm_committor.training.loss import random_network
 
 ATOMS, EDGE = 50_001, 7.9
 UNNOTED, HANDED_OVER = [], []

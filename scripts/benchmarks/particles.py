@@ -15,7 +15,7 @@ import openmm
 from openmm_committor import Bias, Committor, Kolmogorov, Opes
 from openmm_committor.descriptors import Coordination, Descriptors, Sorted, Steinhardt
 from openmm_committor.settings.units import GAS_CONSTANT
-from openmm_committor.training.trainer import random_network
+from openmm_committor.training.loss import random_network
 
 SIGMA, EPSILON, MASS = 0.34, 0.996, 39.95
 PLATFORMS = {"Reference": {}, "CPU": {"Threads": "1"}}

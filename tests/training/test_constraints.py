@@ -12,7 +12,8 @@ from openmm_committor import Committor
 from openmm_committor.descriptors import Center, Descriptors, Distances
 from openmm_committor.simulation.serialized import constrained_pairs, serialize_system
 from openmm_committor.training import Dataset
-from openmm_committor.training.trainer import measure_k, random_network
+from openmm_committor.training.loss import random_network
+from openmm_committor.training.trainer import measure_k
 
 MASSES = np.array([12.0, 3.0, 1.0, 16.0, 1.0, 2.0, 14.0, 1.0, 12.0, 1.0])
 PAIRS = [(0, 1), (2, 0), (3, 4), (3, 5), (4, 5), (7, 6), (8, 9), (6, 8)]

@@ -134,9 +134,9 @@ def test_a_gap_in_the_data_does_not_make_the_committor_collapse(exact):
     assert exact.k_of(fit.committor) < 5 * exact.k
 
 
-def test_ample_frames_free_a_network_whose_units_have_become_alike(exact):
+def test_units_that_have_become_alike_are_parted(exact):
     alike = Network([([[0.8, 0.0]] * 8, [0.0] * 8), ([[0.6] * 8], [0.0])])
-    fit = train(well_dataset(exact, most=None), start=alike, regularization=trainer._WEAKEST)
+    fit = train(well_dataset(exact, most=None), start=alike)
     assert np.ptp(fit.committor.network.layers[0][0], axis=0).min() > 0.05
     assert exact.k_of(fit.committor) == pytest.approx(exact.k, rel=0.01)
 
@@ -147,27 +147,31 @@ def test_a_collapsed_start_is_given_up(exact):
     assert exact.k < exact.k_of(fit.committor) < 1.5 * exact.k
 
 
-def test_a_descent_that_hides_the_step_of_q_between_frames_is_not_kept(exact, monkeypatch):
-    smooth = Network([([[2.0, 0.0]], [0.0]), ([[1.5]], [0.0])])
-    cliff = Network([([[2.0, 0.0]], [0.0]), ([[12.0]], [0.0])])
-    data = well_dataset(exact, gap=0.05)
-    before, after = (measure_k(network, data) for network in (smooth, cliff))
-    assert after.k < before.k / 2 and 5 < after.effective_size < before.effective_size / 10
-    monkeypatch.setattr(trainer, "_lbfgs", lambda *_: flatten(data.scaled(cliff)))
-    fit = train(data, start=smooth, regularization=1e-4)
-    assert fit.k == fit.k_before
+def test_a_start_that_steps_between_the_frames_is_drawn_back(exact):
+    cliff = Network([([[2.0, 0.0]] * 8, [0.0] * 8), ([[6.0] * 8], [0.0])])
+    data = well_dataset(exact)
+    assert measure_k(cliff, data).effective_size < 50
+    fit = train(data, start=cliff, regularization=1e-5)
+    assert fit.effective_size > 200
+    assert exact.k_of(fit.committor) == pytest.approx(exact.k, rel=0.05)
 
 
-def test_one_heavy_frame_does_not_discard_a_model_that_rested_on_many(exact, caplog):
+def test_the_weight_decay_falls_as_k_rests_on_more_frames_unless_it_is_kept(exact):
+    few, many = (train(well_dataset(exact, most=most)) for most in (1000, None))
+    assert few.regularization > 4 * many.regularization
+    data, start = well_dataset(exact), many.committor.network
+    assert train(data, start=start, regularization=0.02, keep_smooth=True).regularization == 0.02
+    assert train(data, TrainingSettings(regularization=1e-6), start).regularization == 1e-6
+
+
+def test_one_heavy_frame_does_not_spoil_a_model_that_rested_on_many(exact, caplog):
     fit = train(data := well_dataset(exact), settings := TrainingSettings(steps=30))
     line = np.column_stack([np.linspace(-1, 1, 401), np.full(401, 2.5), np.zeros(401)])[:, None]
     stray = line[[np.abs(fit.committor.z(line)).argmin()]]
     data.add(stray, np.array([fit.k]), held_out=np.array([False]))
     assert measure_k(fit.committor.network, data).effective_size < 2
-    again = train(data, settings, fit.committor.network, regularization=fit.regularization)
+    again = train(data, settings, fit.committor.network)
     assert "afresh" not in caplog.text and again.effective_size > 100
-    train(data, settings, fit.committor.network)
-    assert "afresh" in caplog.text
 
 
 def test_adam_lowers_k_and_keeps_the_states_apart(exact):
@@ -188,8 +192,11 @@ def test_the_result_does_not_depend_on_the_number_of_threads(exact, monkeypatch)
     np.testing.assert_equal(*networks)
 
 
-def test_a_deep_intermediate_gets_its_own_q():
-    """Evenly spread frames, with their Boltzmann weights, on a line with three wells."""
+def three_wells(off, deep=True):
+    """Evenly spread frames on a line, with their Boltzmann weights and a guide that is `off` in z.
+
+    Returns them with the q of the intermediate, and a network that puts that beside A.
+    """
     x = np.random.default_rng(0).uniform(-1.3, 1.3, 16_000)
     energy = 11 * np.sin(np.pi * x) ** 2 + 1.5 * x
     order = np.argsort(x)
@@ -199,9 +206,20 @@ def test_a_deep_intermediate_gets_its_own_q():
     ends = (x[abs(x - end) < 0.08, None] for end in (-1, 1))
     data = Dataset(Descriptors([Coordinates(axes=("x",))]), [1.0], *ends)
     depths = np.where(abs(x) < 0.5, np.maximum(10 - energy, 0), 0)
-    data.add(x[:, None], np.exp(-energy), guide=np.log(q / (1 - q)) / 3 + 0.15, depths=depths)
+    data.add(x[:, None], np.exp(-energy), guide=np.log(q / (1 - q)) / 3 + off, depths=depths * deep)
     classifier = train(data, TrainingSettings(hidden=(16, 16)), only_classify=True)
     *hidden, (weight, bias) = classifier.committor.network.layers
-    parked = Network([*hidden, (weight, bias - 2)])
-    fit = train(data, TrainingSettings(), parked, regularization=1e-3)
-    assert fit.committor([[[0, 0, 0]]])[0] == pytest.approx(q[abs(x).argmin()], abs=0.03)
+    return data, q[abs(x).argmin()], Network([*hidden, (weight, bias - 2)])
+
+
+@pytest.mark.parametrize("deep", [True, False])
+def test_a_deep_intermediate_gets_its_own_q(deep):
+    data, q, parked = three_wells(0.15, deep)
+    fit = train(data, TrainingSettings(), parked)
+    assert fit.committor([[[0, 0, 0]]])[0] == pytest.approx(q, abs=0.03)
+
+
+def test_an_intermediate_is_drawn_to_a_q_from_shots_that_k_does_not_favour():
+    data, q, parked = three_wells(0.5)
+    z = trainer.with_plateaus(data, parked)(np.zeros((1, 1)))[0] - np.log(q / (1 - q)) / 3
+    assert abs(z - 0.5) < abs(z) / 2
