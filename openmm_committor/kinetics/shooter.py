@@ -60,42 +60,20 @@ class Shooter:
         return len(self.run.problem.masses) <= SMALL_SYSTEM
 
     @cached_property
-    def _by_committor(self) -> ShootingPoints:
-        run = self.run
-        return ShootingPoints.of(
-            run.variational_ensemble, run.data.labeller, run.variational_model.network
-        )
-
-    @cached_property
     def points(self) -> ShootingPoints:
-        """Of the shots for the rates, which are in proportion to the mean of the density.
-
-        The q of a rugged fold rests on few independent frames, and is fitted to be flat on just
-        those. Their mean of its slope is several times too low. The smooth driver has no such fault.
-        """
-        run, data = self.run, self.run.data
-        if not data.labeller.features.rugged:
-            return self._by_committor
-        driver = data.latest_driver(len(run.summary["iterations"]) - 1)
-        return ShootingPoints.of(run.variational_ensemble, data.labeller, driver.network)
+        """Of the shots for the rates, which are in proportion to the mean of the density."""
+        return ShootingPoints.of(self.run)
 
     @cached_property
-    def _about(self) -> dict[str, float]:
-        """What stored shots must agree in, to have been drawn from this ensemble.
-
-        Their density has a mean of 1 under any weights, but other weights may draw other basins.
-        """
-        ensemble = self.run.variational_ensemble
-        about = {"frames": len(ensemble.z), "intermediates": len(ensemble.intermediates)}
-        if self.run.data.labeller.features.rugged:
-            return about | {"scale": float(self.points.density.mean())}
-        return about | ({"scale": self.points.rule.on_slopes} if about["intermediates"] else {})
+    def _at_barrier(self) -> Array:
+        return self.points.at_barrier(self.run)
 
     @cached_property
     def fired(self) -> Fired:
         fired = Fired()
         for pairs, steps, about in load_batches(self.run.last_stage.shots):
-            if all(math.isclose(about.get(k, -1), v, rel_tol=1e-5) for k, v in self._about.items()):
+            own = self.points.about
+            if all(math.isclose(about.get(k, -1), v, rel_tol=1e-5) for k, v in own.items()):
                 fired.add(pairs, steps)
         return fired
 
@@ -128,7 +106,7 @@ class Shooter:
 
     def _frames(self, aims: Sequence[Aim]) -> Array:
         opposed = aims[0].opposed
-        density = self.points.density if opposed else self._by_committor.at_barrier
+        density = self.points.density if opposed else self._at_barrier
         weights = self.run.variational_ensemble.weights * density * self._whole.boosts
         if not weights.any():
             raise CommittorError("no frame with all its atoms lies in the transition state")
@@ -215,7 +193,9 @@ class Shooter:
 
     def _save(self, new: Fired) -> None:
         if self.saving and new.steps:
-            save_batch(self.run.last_stage.shots, list(new.pairs.values()), new.steps, self._about)
+            save_batch(
+                self.run.last_stage.shots, list(new.pairs.values()), new.steps, self.points.about
+            )
 
 
 def for_rates(pairs: int) -> list[Aim]:

@@ -8,11 +8,10 @@ from ..analysis.basins import Chart
 from ..arrays import Array
 from ..descriptors import Descriptors
 from ..model import Network, dq_dz, q_of_z
+from ..results.reader import Run
 from ..reweighting.collective import Projection
-from ..reweighting.ensemble import Ensemble
 from ..simulation.shooting import Observation
 from ..states.definition import NEITHER, States
-from ..states.labelling import Labeller
 
 _WINDOW = 1.5  # in z
 _Z_EDGES = np.linspace(-3, 3, 13)
@@ -37,7 +36,7 @@ class StoppingRule:
     network: Network
     scale: Array  # of the descriptors
     # The density, for a unit of |∇q|², in each bin of z, and in each cell as for `bottoms`.
-    on_slopes: float = 0.0
+    on_slopes: float = 1.0
     along_z: Array | None = None
     on_ridges: Array | None = None
 
@@ -50,7 +49,7 @@ class StoppingRule:
         values = expanded[:, : len(self.scale)]
         labels, cells = self.states.label(expanded), self.chart.cells(self.projection(expanded))
         z, slopes = self.network(values), np.zeros(len(values))
-        if (near := np.abs(z) < _WINDOW).any():
+        if self.on_slopes and (near := np.abs(z) < _WINDOW).any():
             gradient = self.network.gradient(values[near]) * self.scale
             slopes[near] = dq_dz(z[near]) ** 2 * np.square(gradient).sum(axis=1)
         places = np.where(labels == NEITHER, self.bottoms[cells], labels)
@@ -69,22 +68,29 @@ def _evenly(totals: Array, share: float) -> Array:
 
 @dataclass(frozen=True)
 class ShootingPoints:
-    """A rule, and the density that it gives each frame of an ensemble."""
+    """A rule, and the density that it gives each frame of an ensemble.
+
+    Stored shots must agree in what is `about` it, to have been drawn from this ensemble. The
+    density has a mean of 1 under any weights, but other weights may draw other basins.
+    """
 
     rule: StoppingRule
     density: Array
-    at_barrier: Array  # the part of it that comes from the slope of q
+    about: dict[str, float]
 
     @classmethod
-    def of(cls, ensemble: Ensemble, labeller: Labeller, network: Network) -> "ShootingPoints":
+    def of(cls, run: Run) -> "ShootingPoints":
         """No few axes tell the misfolds of a rugged chain apart, so there a shot goes on to a state.
 
-        Its `network` is a driver, whose slope reaches into the basins. So in place of that, most
-        shots are spread evenly over its q.
+        Its q rests on few independent frames, and is fitted to be flat on just those. Their mean
+        of its slope is several times too low. The smooth driver has no such fault, but its slope
+        reaches into the basins. So most shots are spread evenly over the driver's q.
         """
+        ensemble, labeller = run.variational_ensemble, run.data.labeller
         landscape, features = ensemble.landscape, labeller.features.all
-        basins, grid = landscape.of_frames, landscape.grid
-        rugged = labeller.features.rugged
+        basins, grid, network = landscape.of_frames, landscape.grid, run.variational_model.network
+        if rugged := labeller.features.rugged:
+            network = run.data.latest_driver(len(run.summary["iterations"]) - 1).network
         stops = np.where(rugged, NEITHER, ensemble.places)
         bottoms, away = np.full(grid.size + 1, NEITHER), ~np.isin(basins, landscape.homes)
         bottoms[grid.cells] = np.where(landscape.settled & away, stops[basins], NEITHER)
@@ -105,4 +111,16 @@ class ShootingPoints:
             on_ridges=_evenly(on_ridges, shares[2])[ridges],
         )
         density = rule.density(places, slopes, bins, cells)
-        return cls(rule, density, (places == NEITHER) * slopes)
+        about: dict[str, float] = {
+            "frames": len(density),
+            "intermediates": len(ensemble.intermediates),
+        }
+        if rugged or about["intermediates"]:
+            about["scale"] = rule.on_slopes or float(density.mean())
+        return cls(rule, density, about)
+
+    def at_barrier(self, run: Run) -> Array:
+        """The density from which the shots that test q start: its own squared slope."""
+        rule = replace(self.rule, network=run.variational_model.network, on_slopes=1.0)
+        seen = run.variational_ensemble.of_features(lambda f: np.column_stack(rule.read(f)[:2]))
+        return (seen[:, 0] == NEITHER) * seen[:, 1]
