@@ -57,7 +57,8 @@ def next_steps(records: Sequence[Record], settings: Settings) -> int:
     """For each walker: what the targets still lack, or half of it while that is much."""
     sampling, goal, last = settings.sampling, settings.convergence, records[-1]
     done, growth = sum(record["walker_steps"] for record in records[1:]), _USUAL_GROWTH
-    if last["transitions"] >= 2:
+    # A disagreement may pass or last, and does not fade as the rest of the error does.
+    if last["transitions"] >= 2 and last.get("disagreement") is None:
         for_error = (_sampling_error(last) / (goal.delta_f_error or math.inf)) ** 2 - 1
         for_trips = 2 * (goal.round_trips - last["round_trips"]) / last["transitions"]
         lacking = 1.05 * max(for_error, for_trips * last["walker_steps"] / done)

@@ -15,7 +15,7 @@ from ..arrays import Array
 from ..model import STEEPNESS, q_of_z
 from ..states.definition import NEITHER, Axis
 
-_LOW_RIDGE = 0.4  # of the barrier between the states
+_LOW_RIDGE = 0.5  # of the barrier between the states
 _SHARE_IN_STATE = 0.1
 _NEAR_THE_TOP = 2.0  # kT
 

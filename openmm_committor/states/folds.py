@@ -71,10 +71,11 @@ def find_fold(problem: Problem, atoms: Array, bind: Callable[[Kind], Descriptors
     far = rmsd(problem.positions, problem.boxes).max() > unrelated
     rugged = bool((unfolded or far) and not (beads or problem.funnel))
     if counts.any() and (unfolded or (far and counts.min() < counts.max() / 2)):
-        # A rugged chain can have its contacts without its shape. Hills on both would lead it there,
-        # and away from the unfolded frames that have the weight.
+        # Hills on both would lead a chain to where they disagree, and away from the frames that have
+        # the weight. The contacts are driven, unless it is rugged and can have them without its shape.
         fraction = contacts(ordered, native[ordered])
-        variables = fraction | {f"RMSD from {'AB'[ordered]}": rmsd}
-        return Fold(variables, rugged, 1 - ordered, unrelated, tuple(fraction) if rugged else ())
+        shape = {f"RMSD from {'AB'[ordered]}": rmsd}
+        undriven = tuple(fraction if rugged else shape)
+        return Fold(fraction | shape, rugged, 1 - ordered, unrelated, undriven)
     lost = native & (lengths[::-1] > _STRETCH**2 * lengths)
     return Fold(contacts(0, lost[0]) | contacts(1, lost[1]), rugged)

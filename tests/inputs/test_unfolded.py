@@ -11,6 +11,7 @@ from openmm import app
 from openmm_committor import CommittorError, Setup
 from openmm_committor.inputs.prepare import prepare
 from openmm_committor.inputs.problem import Problem
+from openmm_committor.states.features import Features
 
 SYSTEM = {"forcefield": ["amber99sb.xml", "tip3p.xml"], "temperature": "300 K"}
 
@@ -74,6 +75,7 @@ def test_a_setup_of_beads_takes_the_word():
     hairpin = 0.4 * np.array([[min(i, 7 - i), i > 3, 0] for i in range(8)])
     problem = prepare(Setup(system, topology, hairpin, "unfolded", temperature=300).source())
     assert problem.settings.states.B.unfolded and len(problem.descriptors) == 15
+    assert Features(problem).fold.undriven == ("RMSD from A",)
     with pytest.raises(CommittorError, match="only B can be `unfolded`"):
         Setup(system, topology, "unfolded", hairpin, temperature=300)
     with pytest.raises(CommittorError, match="the arguments of Setup give this state"):

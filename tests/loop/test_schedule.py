@@ -71,6 +71,7 @@ def test_an_error_that_no_sampling_lessens_ends_the_run_with_a_warning():
         ({"length": 10}, 4),
         ({"length": 10, "transitions": 20}, 40 * 1.05 / 4),
         ({"length": 3, "transitions": 0}, 4),
+        ({"error": 9.0, "length": 3, "disagreement": ""}, 4),
     ],
 )
 def test_lengths_follow_from_what_is_lacking(evidence, length):

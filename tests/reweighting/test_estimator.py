@@ -160,7 +160,7 @@ def test_a_dip_that_is_the_states_whether_or_not_it_is_a_basin_adds_no_error():
     """Its ridge would be high only under a second threshold that is stricter too."""
 
     def energy(x):
-        return np.interp(x, [-2.4, -2, -1.5, -1, 0, 1, 1.3], [8, 0.8, 3.9, 0, 11, 0, 8])
+        return np.interp(x, [-2.4, -2, -1.5, -1, 0, 1, 1.3], [8, 1.8, 4.9, 0, 11, 0, 8])
 
     ensemble = ensemble_of([swept(energy, -2.4, 1.3), swept(energy, 1.3, -2.4)])
     finer = Landscape(ensemble.landscape.grid, ensemble.weights, ensemble.labels, 0.8)
