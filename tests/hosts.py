@@ -82,14 +82,22 @@ class Complex:
         system.addForce(pairs), system.addForce(springs)
         return system
 
-    def exact_free_energy(self, bound):
-        """ΔG° of a guest of one atom that counts as bound at these heights, by quadrature."""
+    def _quadrature(self, bound):
+        """The heights of a guest of one atom on a grid, and their weights in nm³."""
         step = 0.01
         across, along = np.arange(-0.3, 0.3, step), np.arange(bound[0] + step / 2, bound[1], step)
         grid = np.stack(np.meshgrid(across, across, along), -1).reshape(-1, 3)
         energies = lj(np.clip(cdist(grid, self.host), 0.1, CUTOFF)) - lj(CUTOFF)
-        weights = np.exp(-energies.sum(axis=1) / KT)
-        return -KT * np.log(weights.sum() * step**3 / 1.66054)
+        return grid[:, 2], np.exp(-energies.sum(axis=1) / KT) * step**3
+
+    def exact_free_energy(self, bound):
+        """ΔG° of a guest of one atom that counts as bound at these heights."""
+        return -KT * np.log(self._quadrature(bound)[1].sum() / 1.66054)
+
+    def exact_mean_height(self, bound):
+        """Of the same, toward either mouth."""
+        heights, weights = self._quadrature(bound)
+        return np.average(np.abs(heights), weights=weights)
 
     def setup(self, b="unbound", **sections):
         sections = {"ligand": "resname GST"} | sections

@@ -78,7 +78,7 @@ class Dham:
         # cell keeps the scale that it has elsewhere, or its frames on the rim would fill the cell.
         scales, jumps = logs - self.logs, np.zeros_like(sums)
         np.add.at(jumps, (walks[at], left), 1.0)
-        usual = np.average(scales, 1, jumps + 1e-9 * (sums > 0), keepdims=True)
+        usual = np.average(scales, 1, jumps + 1e-9 * (sums > 0) + 1e-300, keepdims=True)
         factors = sums / np.maximum(squares, 1e-300) * np.exp(np.clip(scales - usual, -300, 0))
         within = weights * credit[walks] * factors[walks, cells] + 1e-300
         self.weights: Array = within * (np.exp(self.logs) / np.bincount(cells, within))[cells]

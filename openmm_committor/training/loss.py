@@ -187,13 +187,16 @@ class Loss:
     Chunks run on a pool of threads and are summed in order, so the result does not depend on
     how many there are.
 
-    The weights decay toward θ₀, a random network without its output (Kumar, Marklund and Van Roy,
-    arXiv:2308.11958). A decay toward 0 makes all the units alike, and no later descent parts them.
+    The weights decay toward θ₀. A θ₀ of 0 makes all the units alike, which is smooth, but no later
+    descent parts them. If they are to be `varied`, it is a random network without its output
+    (Kumar, Marklund and Van Roy, arXiv:2308.11958).
     """
 
-    def __init__(self, data: Dataset, sizes: Sequence[int], pool: ThreadPoolExecutor) -> None:
+    def __init__(
+        self, data: Dataset, sizes: Sequence[int], pool: ThreadPoolExecutor, varied: bool = True
+    ) -> None:
         self.data, self.sizes, self._pool = data, sizes, pool
-        self._anchor = flatten(random_network(sizes, 0))
+        self._anchor = flatten(random_network(sizes, 0)) * varied
         self._anchor[-1 - sizes[-2] :] = 0.0
 
     def _layers(self, theta: Array) -> Layers:

@@ -77,9 +77,9 @@ def default_hidden(descriptors: int) -> tuple[int, ...]:
 
 
 @contextmanager
-def _loss(data: Dataset, sizes: list[int]) -> Iterator[Loss]:
+def _loss(data: Dataset, sizes: list[int], varied: bool = True) -> Iterator[Loss]:
     with threadpool_limits(1), ThreadPoolExecutor(min(usable_cores(), 16)) as pool:
-        yield Loss(data, sizes, pool)
+        yield Loss(data, sizes, pool, varied)
 
 
 def measure_k(network: Network, data: Dataset, held_out: bool = False) -> Measurement:
@@ -121,7 +121,7 @@ def train(
         progress(fraction)
 
     theta, alpha, chosen = flatten(network), None, None
-    with _loss(data, network.sizes) as loss:
+    with _loss(data, network.sizes, varied=not (only_classify or keep_smooth)) as loss:
         before = now = _measured(loss, theta)
         if settings.optimizer == "adam":
             alpha = settings.alpha or 1.0

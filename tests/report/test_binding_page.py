@@ -52,7 +52,9 @@ def test_a_guest_binds_as_quadrature_says(tmp_path):
         list(csv.DictReader((run.path / "report" / f"{name}.csv").read_text("utf-8").splitlines()))
         for name in ("poses", "water")
     )
-    assert float(poses[0]["share"]) > 0.9 and float(poses[0]["h (nm)"]) < 0.1
+    assert float(poses[0]["share"]) > 0.9
+    height = HOST.exact_mean_height(run.problem.funnel.bound)
+    assert float(poses[0]["h (nm)"]) == pytest.approx(height, rel=0.15)
     assert all("coordination" in row["count of water"] for row in water) and len(water) == 6
     scene = scene_of(page)
     (view,) = (view for view in scene["views"] if view["name"] == "Poses")

@@ -243,3 +243,12 @@ def test_traps_that_one_walk_each_met_weigh_by_their_share_of_all_the_walks():
     none, trapped = np.zeros(len(features)), features[:, 1] > 2
     ensemble = Ensemble(walks, 4 * features[:, 0], projection, 1.0, none, none, True)
     assert ensemble.weights @ trapped == pytest.approx(0.2, abs=0.03)
+
+
+def test_the_course_of_a_live_run_allows_for_a_walk_whose_kept_frames_begin_late():
+    energy, rng = wells(3), np.random.default_rng(0)
+    late, early = (diffused(energy, rng, name=name) for name in ("A0", "B0"))
+    late.time += 5000
+    ensemble = ensemble_of([late, early])
+    values = ensemble.delta_f_over_time()[1]
+    assert np.isfinite(values).all() and values[-1] == pytest.approx(ensemble.delta_f().value)
