@@ -13,6 +13,7 @@ from ..settings.root import Settings
 from .record import Record
 
 _K_TOLERANCE = 0.03  # beyond which q is said to be still improving, unless the user gives another
+_FEWEST_FOR_K = 100  # effective frames. On fewer, K can stand still far above its least value
 # An iteration's steps, over all before it: at least, while nothing can be foreseen, and at most.
 _LEAST_GROWTH, _USUAL_GROWTH, _MOST_GROWTH = 1 / 10, 1 / 3, 1.0
 
@@ -33,7 +34,8 @@ def _k_change(record: Record) -> float:
 def _k_has_levelled(record: Record, tolerance: float) -> bool:
     """One heavy frame can move K by a tenth. So noise widens the tolerance, up to four times."""
     noise = record["k_change_error"] / record["k"] if record["k"] else 0.0
-    return _k_change(record) <= tolerance + min(2 * noise, 3 * tolerance)
+    still = _k_change(record) <= tolerance + min(2 * noise, 3 * tolerance)
+    return still and record["kolmogorov_sample_size"] >= _FEWEST_FOR_K
 
 
 def _sampling_error(record: Record) -> float:
@@ -103,6 +105,8 @@ def describe_disagreement(record: Record) -> str:
 
 
 def _describe_k(record: Record) -> str:
+    if (frames := record["kolmogorov_sample_size"]) < _FEWEST_FOR_K:
+        return f"K rests on only {frames:.0f} effective frames"
     change = _k_change(record)
     amount = f"{change:.1%}" if change < 1 else "more than a factor of 2"
     return f"K on held-out frames still changed by {amount}"

@@ -17,6 +17,7 @@ def records(change=0.0, noise=0.0, error=0.01, length=1, transitions=200, **more
         "k": 1.0,
         "k_before": 1 + change,
         "k_change_error": noise,
+        "kolmogorov_sample_size": 500.0,
         "transitions": transitions,
         "round_trips": transitions // 2,
         "delta_f": {"value": 1.0, "error": error},
@@ -54,6 +55,12 @@ def test_k_holds_a_run_up_only_if_the_user_asks_for_that(change, noise, level):
     assert verdict.converged and ("convergence.k_tolerance" in verdict.advice) != level
     strict = with_value(SETTINGS, "convergence.k_tolerance", 0.03)
     assert judge(records(change, noise), strict).converged == level
+
+
+def test_a_k_that_stands_still_on_few_frames_is_not_called_level():
+    verdict = judge(records(kolmogorov_sample_size=46.0), SETTINGS)
+    assert verdict.converged and "levelled" not in verdict.reason
+    assert "K rests on only 46 effective frames" in verdict.advice
 
 
 def test_an_error_that_no_sampling_lessens_ends_the_run_with_a_warning():
