@@ -128,7 +128,7 @@ class Dataset:
         known. `held_out` marks the frames that only judge the fit; by default a fifth do.
         `guide` is a rough z for each frame, or NaN, on which the fit leans at first. `depths`
         say how many kT a frame of an intermediate lies below the lowest way out, and are otherwise 0.
-        The fit stays near the guide in a deep one.
+        The first stage of a fit holds a deep one to the guide.
         """
         for chunks, part, values, metric in self._chunked(frames, boxes, held_out):
             more = (None if each is None else each[part] for each in (guide, depths))

@@ -125,7 +125,6 @@ def _k_term(
         by_z += 2 * strengths.guidance / frames * miss
     if chunk.guide is not None and chunk.plateau.any():
         off = np.where(chunk.plateau, run.z - chunk.guide, 0.0)
-        off -= np.clip(off, -strengths.leeway, strengths.leeway)
         value += strengths.hold / frames * off @ off
         by_z += 2 * strengths.hold / frames * off
     return value, run.parameter_gradient(_flush(by_z), metric_g)
@@ -157,7 +156,7 @@ class Strengths(NamedTuple):
     `tension`·⟨|∇z|²⟩, over the frames as they were sampled, spreads the fall evenly along the way.
     K also rests on a few heavy frames until there are many. `guidance` weighs the square of the
     distance from the dataset's rough z, which every frame has a say in.
-    `hold` keeps the z of each intermediate within `leeway` of the rough one.
+    `hold` weighs the same for the frames that lie deep in an intermediate.
     """
 
     unit: float
@@ -169,7 +168,6 @@ class Strengths(NamedTuple):
     ends: tuple[float, float] = (0.0, 0.0)
     guidance: float = 0.0
     hold: float = 0.0
-    leeway: float = 0.0
 
 
 class Measurement(NamedTuple):

@@ -29,7 +29,8 @@ Objective = Callable[[Array], tuple[float, Array]]
 _PRIOR_FRAMES = 25
 _SMOOTH = 1e-2  # the least weight decay of a network that is kept smooth
 _STAGES, _STEPS = 6, 60
-_LEAST_GAIN = 0.002  # in held-out K, for which another stage is made
+# The fall in held-out K that earns another stage: within the usual number, and up to twice that.
+_GAINS = (0.002, 0.25)
 _ALPHA_OVER_K = 1e4
 _CLASSIFIER_DECAY = 1e-3
 # How firmly z is shaped in the basins, beside a K of 1. It must keep up with the weight decay.
@@ -38,7 +39,6 @@ _GUIDANCE = 30.0  # over the weight decay, with which it fades
 # In a basin B kT deep, the true z is about B/3.
 _DEPTH_FOR_Z, _LEAST_END, _MOST_END = 3.5, 3.0, 11.0
 _HOLD = 30.0
-_LEEWAY = 0.3  # in z, by which a rough one may be out
 
 
 @dataclass(frozen=True)
@@ -131,12 +131,13 @@ def train(
             if start is None:
                 objective = partial(loss.classifier, decay=_CLASSIFIER_DECAY)
                 now = _measured(loss, _lbfgs(objective, theta, settings.first_steps or 200, tick))
-            if not only_classify:
+            if not only_classify and now.fitted.k > 0:
                 now, alpha, chosen = _descend(
                     loss, now, settings, regularization, keep_smooth, tick
                 )
     theta, fitted, held_out = now
-    if start and chosen and fitted.effective_size < 2:  # a cliff, from which no slope leads away
+    descends = settings.optimizer == "lbfgs" and not only_classify
+    if start and descends and fitted.effective_size < 2:  # a cliff, from which no slope leads away
         log.warning("The committor has collapsed onto a single frame: training afresh")
         afresh = settings.model_copy(update={"hidden": tuple(network.sizes[1:-1])})
         fit = train(data, afresh, None, seed, keep_smooth=keep_smooth, stop=stop, progress=progress)
@@ -180,14 +181,14 @@ def _stage(
     decay: float,
     settings: TrainingSettings,
     tick: Callable[[float], None],
-    leeway: float = _LEEWAY,
+    held: bool,
 ) -> tuple[_Measured, float]:
     """One descent, with each term weighed against its size at the `start`. Returns α too."""
     fitted = start.fitted
     unit, shaping = max(start.held_out.k, fitted.k, 1e-100), _SHAPING + _SHAPING_FOR_DECAY * decay
     a, b = np.clip(np.divide(fitted.depths, _DEPTH_FOR_Z), _LEAST_END, _MOST_END)
     alpha, tension = settings.alpha or _ALPHA_OVER_K * unit, shaping / max(fitted.slope, 1e-100)
-    guided = _GUIDANCE * decay, _HOLD, leeway
+    guided = _GUIDANCE * decay, _HOLD * held
     strengths = Strengths(unit, alpha, decay, 1.0, tension, shaping / 2, (-a, b), *guided)
     objective = partial(loss.variational, strengths=strengths)
     return _measured(loss, _lbfgs(objective, start.theta, settings.steps or _STEPS, tick)), alpha
@@ -207,12 +208,14 @@ def _descend(
     tick: Callable[[float], None],
 ) -> tuple[_Measured, float, float]:
     """Stage by stage, for as long as held-out frames reward it. Returns α and the decay too."""
-    stages, least = (2, first_decay or _SMOOTH) if keep_smooth else (_STAGES, 0.0)
+    stages, least = (2, first_decay or _SMOOTH) if keep_smooth else (2 * _STAGES, 0.0)
     ends: list[tuple[_Measured, float, float]] = []
     for stage in range(stages):
         decay = settings.regularization or (not stage and first_decay) or max(_decay(now), least)
         last = now
-        now, alpha = _stage(loss, last, decay, settings, lambda f: tick((len(ends) + f) / stages))
+        now, alpha = _stage(
+            loss, last, decay, settings, lambda f: tick((len(ends) + f) / stages), not stage
+        )
         gain = 1 - now.score(alpha) / last.score(alpha)
         log.debug(
             "regularization %.1e: K %.4g fitted, %.4g held out, on %.0f effective frames",
@@ -222,17 +225,17 @@ def _descend(
             now.fitted.effective_size,
         )
         ends.append((now, alpha, decay))
-        if stage and gain < _LEAST_GAIN:
+        if stage and gain < _GAINS[len(ends) >= _STAGES]:
             return ends[-1 if gain > 0 else -2]
     return ends[-1]
 
 
 def with_plateaus(data: Dataset, start: Network) -> Network:
-    """`start`, drawn in each intermediate to the guide of `data`, with no leeway."""
+    """`start`, held in each intermediate to the guide of `data` through every stage."""
     with _loss(data, start.sizes) as loss:
         now = _measured(loss, flatten(data.scaled(start)))
         for _ in range(_STAGES):
-            now = _stage(loss, now, _decay(now), TrainingSettings(), lambda _: None, 0.0)[0]
+            now = _stage(loss, now, _decay(now), TrainingSettings(), lambda _: None, True)[0]
     return data.raw(Network(unflatten(now.theta, start.sizes)))
 
 

@@ -50,7 +50,6 @@ def chain(folder, torsions):
         "states": states,
         "sampling": {"unbiased_time": "20000 steps"},
         "training": {"hidden": [10], "steps": 20},
-        "convergence": {"delta_f_error": "0.3 kT"},
         "platform": {"name": "Reference"},
     }
 
